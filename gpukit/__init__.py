@@ -1,0 +1,54 @@
+"""Robust statistical models for millions of series at once, on GPUs and CPUs."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import wrapt
+
+if TYPE_CHECKING:
+    from cpu_fallback.status import Status
+    from gpukit import datasets, regression
+    from gpukit._calibration import calibrate
+    from gpukit._calibration.result import Calibration
+    from gpukit._engines.base import EngineError
+    from gpukit._fit import Fit
+    from gpukit._trend import Trend, trend
+
+__version__ = "0.1.0"
+__all__ = [
+    "Calibration",
+    "EngineError",
+    "Fit",
+    "Status",
+    "Trend",
+    "calibrate",
+    "datasets",
+    "regression",
+    "trend",
+]
+
+# Names load on first use, so that the command line starts at once.
+_HOMES = {
+    "Calibration": "gpukit._calibration.result",
+    "EngineError": "gpukit._engines.base",
+    "Fit": "gpukit._fit",
+    "Status": "cpu_fallback.status",
+    "Trend": "gpukit._trend",
+    "calibrate": "gpukit._calibration",
+    "trend": "gpukit._trend",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    if name in __all__:
+        return import_module(f"gpukit.{name}")
+    raise AttributeError(f"module 'gpukit' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+wrapt.register_post_import_hook("gpukit._accessor:register", "xarray")

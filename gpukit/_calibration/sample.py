@@ -1,0 +1,142 @@
+"""The bounded sample that a calibration is fitted on, in standard units and spatial tiles."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from array_api_compat import array_namespace, device
+
+from cpu_fallback.arrays import Array, constant, indices
+from cpu_fallback.philox import uniform
+from gpukit._arrays import bits, is_float, to_float, widest_float
+from gpukit._calibration.screen import Pair
+
+LATTICE_PIXELS = 2**22
+_TILES = 128
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+_FARTHEST = 1e4  # standard units; keeps the squares of wild values finite
+
+# Streams of the random generator.
+_JITTER, STARTS, _MULTIPLIERS = range(3)
+
+
+def lattice_step(height: int, width: int) -> int:
+    """Every how many rows and columns a large scene is read.
+
+    The step is odd, so that it does not fall in with the 16 detectors of a scanner.
+    """
+    step = 1
+    while -(-height // step) * -(-width // step) > LATTICE_PIXELS:
+        step += 2
+    return step
+
+
+def draws(seed: int, stream: int, replicates: int, count: int) -> np.ndarray:
+    """Uniform draws (replicates, count). There are few, so the host makes them."""
+    replicate, draw = np.arange(replicates)[:, None], np.arange(count)
+    return uniform(seed, stream=stream, series=np.zeros(1, int), replicate=replicate, draw=draw)
+
+
+@dataclass(frozen=True)
+class Sample:
+    pair: Pair
+    bands: list[int]
+    width: str  # the float type that pixels are worked in
+    centre: Array  # (2 * bands,), subject then reference
+    spread: Array
+    resolution: Array  # the variance that rounding adds, in standard units
+    position: Array  # flat index of each sampled pixel, in tile order
+    pixels: Array  # (2 * bands, sampled)
+    tiles: Array  # (tiles, 2 * bands, pixels), padded with NaN
+
+    def standardised(self, position: Array) -> Array:
+        raw = _gather(self.pair, self.bands, position, self.width)
+        return _standardise(raw, self.centre, self.spread)
+
+    def tile_of(self, position: Array) -> Array:
+        xp, length = array_namespace(position), self.tiles.shape[2]
+        shape = self.pair.subject.shape[1:]
+        firsts = _tile_order(self.position[length::length], shape)
+        return xp.searchsorted(firsts, _tile_order(position, shape), side="right")
+
+    def multipliers(self, seed: int, replicates: int) -> Array:
+        """One Exp(1) weight per replicate and tile: neighbouring pixels are dependent."""
+        weights = -np.log(draws(seed, _MULTIPLIERS, replicates, self.tiles.shape[0]))
+        return constant(weights, self.centre)
+
+    def noise_floor(self, gain: Array) -> Array:
+        """The variance that rounding in both scenes adds to a residual."""
+        bands = len(self.bands)
+        return (self.resolution[bands:] + gain**2 * self.resolution[:bands]) / 2
+
+    def in_scene_units(self, offset: Array, gain: Array) -> tuple[Array, Array]:
+        bands = len(self.bands)
+        centre, spread = self.centre, self.spread
+        gain = gain * spread[bands:] / spread[:bands]
+        return centre[bands:] + spread[bands:] * offset - gain * centre[:bands], gain
+
+
+def working_width(pair: Pair) -> str:
+    """float32 where it holds both scenes exactly."""
+    narrow = all(bits(image) <= (32 if is_float(image) else 16) for image in pair[:2])
+    return "float32" if narrow else widest_float(pair.subject)
+
+
+def draw_sample(pair: Pair, bands: list[int], usable: Array, size: int, seed: int) -> Sample:
+    """At most `size` usable pixels, one from each of as many equal runs of them."""
+    xp, width = array_namespace(usable), working_width(pair)
+    position = xp.nonzero(xp.reshape(usable, (-1,)))[0]
+    if (count := position.shape[0]) > size:
+        edges = np.arange(size + 1) * count // size
+        jitter = (np.arange(size) * _GOLDEN_RATIO + draws(seed, _JITTER, 1, 1)[0]) % 1
+        chosen = edges[:-1] + (jitter * np.diff(edges)).astype(np.int64)
+        position = xp.take(position, constant(chosen, position))
+    position = xp.take(position, xp.argsort(_tile_order(position, usable.shape), stable=False))
+    raw = _gather(pair, bands, position, width)
+
+    count = position.shape[0]
+    ordered = xp.sort(to_float(raw[:, :: 1 + count // 4096], widest_float(raw)), stable=False)
+    low, centre, high = (ordered[:, ordered.shape[1] * tenths // 10] for tenths in (1, 5, 9))
+    spread = xp.where(high > low, high - low, ordered[:, -1] - ordered[:, 0])
+    spread = xp.where(spread > 0, spread, 1.0)
+    gaps = ordered[:, 1:] - ordered[:, :-1]
+    quantum = xp.min(xp.where(gaps > 0, gaps, spread[:, None]), axis=1)
+    arithmetic = 16 * float(xp.finfo(raw.dtype).eps) * (xp.abs(centre) + spread)
+    resolution = (quantum**2 / 12 + arithmetic**2) / spread**2
+
+    pixels = _standardise(raw, centre, spread)
+    length = -(-count // min(_TILES, count // 4))
+    padding = xp.full((raw.shape[0], -count % length), xp.nan, dtype=raw.dtype, device=device(raw))
+    tiles = xp.reshape(xp.concat([pixels, padding], axis=1), (raw.shape[0], -1, length))
+    flat = xp.reshape(xp.permute_dims(tiles, (1, 0, 2)), (-1,))  # a copy, with each tile together
+    tiles = xp.reshape(flat, (-1, raw.shape[0], length))
+    return Sample(pair, bands, width, centre, spread, resolution, position, pixels, tiles)
+
+
+def evenly(values: Array, size: int) -> Array:
+    """At most `size` of the last axis, evenly spaced."""
+    count = values.shape[-1]
+    if count <= size:
+        return values
+    chosen = indices(size, values) * count // size
+    return array_namespace(values).take(values, chosen, axis=values.ndim - 1)
+
+
+def _tile_order(position: Array, shape: tuple[int, ...]) -> Array:
+    """A key that runs along strips of rows, so that a run of keys is a compact block."""
+    height, width = shape
+    strip = max(1, round(math.sqrt(height * width / _TILES)))
+    row, column = position // width, position % width
+    return (row // strip * width + column) * strip + row % strip
+
+
+def _gather(pair: Pair, bands: list[int], position: Array, width: str) -> Array:
+    xp = array_namespace(position)
+    rows = (xp.take(xp.reshape(im[b, ...], (-1,)), position) for im in pair[:2] for b in bands)
+    return xp.stack([to_float(row, width) for row in rows])
+
+
+def _standardise(raw: Array, centre: Array, spread: Array) -> Array:
+    xp = array_namespace(raw)
+    centre, spread = (xp.astype(values, raw.dtype)[:, None] for values in (centre, spread))
+    return xp.clip((raw - centre) / spread, -_FARTHEST, _FARTHEST)

@@ -1,0 +1,117 @@
+"""The result of a regression."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from cpu_fallback.arrays import Array, transpose
+from gpukit._arrays import float_width, move, to_float, to_host
+from gpukit._checks import between
+from gpukit._model import Model
+from gpukit._result import Result, bare, output, tally
+from gpukit._special import t_pvalue, t_quantile
+from gpukit._text import Text, table
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit(Result):
+    """A batch of fitted linear models. Each array starts with the batch's shape.
+
+    Attributes
+    ----------
+    coef, se : (..., p)
+        Coefficients, intercept first, and their standard errors.
+    cov : (..., p, p)
+    scale : (...)
+        The robust standard deviation of the residuals.
+    df : (...)
+        Degrees of freedom for intervals and p-values.
+    count, iterations, status : (...)
+        Observations used, steps taken, and a `Status` code. Errors are NaN unless the status is
+        OK or NOT_ROBUST; coefficients too if it is TOO_FEW or SINGULAR.
+    terms, method, engine
+        The names of the coefficients, of the estimator and of the engine that ran it.
+    """
+
+    coef: Array = output("coefficient", "term")
+    se: Array = output("standard error", "term")
+    cov: Array = output("covariance of the coefficients", "term", "other_term")
+    scale: Array = output("robust scale of the residuals", units="{y}")
+    df: Array = output("degrees of freedom for Student's t")
+    count: Array = output("observations used")
+    iterations: Array = output("iterations")
+    status: Array = output("outcome of the fit")
+    method: str
+    _model: Model
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self._model.terms
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Confidence intervals (..., p, 2), from Student's t with `df` degrees of freedom."""
+        level = between("level", level, 0, 1)
+        coef, se = bare(self.coef), bare(self.se)
+        quantile = t_quantile((1 + level) / 2, bare(self.df))
+        margin = quantile[..., None] * se
+        bounds = array_namespace(coef).stack([coef - margin, coef + margin], axis=-1)
+        labels = self._labels.with_axes(bound=["lower", "upper"])
+        return labels.wrap("conf_int", bounds, ("term", "bound"))
+
+    def predict(self, X: Any = None) -> Array:
+        """Values (..., n) of the model at `X`, given as it was to the fit; by default, the data.
+
+        For a formula, `X` is a table; for a trend, it is times.
+        """
+        model = self._model
+        design, dim, index = model.observed if X is None else model.encode(X)
+        coef = bare(self.coef)
+        design = to_float(design, float_width(coef))
+        if not hasattr(design, "dask"):
+            design = move(design, coef)
+        values = (coef[..., None, :] @ transpose(design))[..., 0, :]
+        labels = self._labels if index is None else self._labels.with_axes(**{str(dim): index})
+        return labels.wrap("prediction", values, (str(dim),), units="{y}")
+
+    def summary(self) -> str:
+        """A table of the coefficients; for a batch, of their spread over the series."""
+        coef, se, count, scale, status = self._on_host("coef", "se", "count", "scale", "status")
+        title = f"{self.method} ({self.engine} engine)"
+        if coef.ndim == 1:
+            pvalue = t_pvalue(coef / se, to_host(self.df))
+            columns = np.column_stack([coef, se, coef / se, pvalue, to_host(self.conf_int())])
+            header = ["term", "coef", "se", "t", "p-value", "2.5%", "97.5%"]
+            note = f"{count} observations, scale {scale:.6g}, status {tally(status).split()[0]}"
+        else:
+            coef, se = (values.reshape(-1, len(self.terms)).T for values in (coef, se))
+            columns = np.column_stack([_quantiles(coef, [0.05, 0.5, 0.95]), _quantiles(se, [0.5])])
+            header = ["term", "coef 5%", "median", "95%", "median se"]
+            note = f"{status.size:,} series: {tally(status)}"
+        rows = ([term, *row] for term, row in zip(self.terms, columns.tolist(), strict=True))
+        return Text("\n".join([title, note, "", table(header, rows)]))
+
+    def plot(self, index: int | tuple[int, ...] | None = None) -> Any:
+        """A matplotlib Figure: data, fit and residuals of the series at `index`.
+
+        Without an index, a batch is drawn as a map or histogram of each coefficient.
+        """
+        from gpukit._plots import fits
+
+        if index is None and self.status.ndim:
+            return fits.batch_figure(self)
+        return fits.series_figure(self, () if index is None else index)
+
+    def _on_host(self, *names: str) -> list[np.ndarray]:
+        arrays = [bare(getattr(self, name)) for name in names]
+        if hasattr(arrays[0], "dask"):
+            import dask
+
+            arrays = dask.compute(*arrays)  # together, so that the fit runs once
+        return [to_host(array) for array in arrays]
+
+
+def _quantiles(rows: np.ndarray, levels: list[float]) -> np.ndarray:
+    known = [row[np.isfinite(row)] for row in rows]
+    return np.array([np.quantile(row, levels) if row.size else [np.nan] * len(levels) for row in known])

@@ -1,0 +1,120 @@
+"""Turning what a user passes as `y` and `X` (arrays, tables or a formula) into a linear model."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from array_api_compat import array_namespace, is_dask_array, is_torch_array
+
+from cpu_fallback.arrays import Array
+from gpukit._arrays import as_array, is_labelled, move, to_float, unmask
+from gpukit._labels import Labels
+from gpukit._series import Series, as_series
+
+
+class Design(NamedTuple):
+    matrix: Array  # (n, p) or (..., n, p), with the intercept's column
+    dim: Hashable = "observation"
+    coordinate: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Model:
+    series: Series
+    observed: Design
+    terms: tuple[str, ...]
+    encode: Callable[[Any], Design]  # makes the design for new data
+
+    @property
+    def labels(self) -> Labels:
+        return self.series.labels.with_axes(term=list(self.terms), other_term=list(self.terms))
+
+
+def linear_model(
+    y: Any, X: Any, *, data: Any, intercept: bool, axis: int | None, dim: Hashable | None
+) -> Model:
+    if not isinstance(intercept, bool | np.bool_):
+        raise TypeError(f"intercept must be True or False; got {intercept!r}")
+    if isinstance(y, str):
+        if data is None or X is not None:
+            raise TypeError(f"the formula {y!r} takes its table as data=, and no X")
+        from gpukit._formula import formula_model
+
+        return formula_model(y, data, intercept=intercept)
+    if X is None or data is not None:
+        raise TypeError("give arrays y and X, or a formula and data=")
+
+    series = as_series(y, "y", axis=axis, dim=dim, default=-1)
+    design, names = _from_array(X, series, intercept)
+    if design.matrix.shape[-2] != series.length:
+        raise ValueError(
+            f"y has {series.length} observations along its axis, so X must be ({series.length}, p) "
+            f"or (..., {series.length}, p); got {tuple(np.shape(X))}"
+        )
+    if is_labelled(X) and is_labelled(y):
+        _check_same_coordinates(y, X)
+    if is_torch_array(design.matrix) and isinstance(series.values, np.ndarray):
+        series = replace(series, values=move(series.values, design.matrix))
+    terms = ("intercept", *names) if intercept else names
+    if not terms:
+        raise ValueError("the model has no terms: X has no columns and intercept is False")
+    observed = Design(design.matrix, design.dim, series.index)
+    return Model(series, observed, terms, partial(_encode, series, intercept, names))
+
+
+def _encode(series: Series, intercept: bool, names: tuple[str, ...], X: Any) -> Design:
+    if hasattr(X, "columns") and set(map(str, X.columns)) >= set(names):
+        X = X.rename(columns=str)[list(names)]
+    design, new_names = _from_array(X, series, intercept)
+    if len(new_names) != len(names):
+        raise ValueError(f"X must have the {len(names)} columns of the fit; got {len(new_names)}")
+    return design
+
+
+def _from_array(X: Any, series: Series, intercept: bool) -> tuple[Design, tuple[str, ...]]:
+    names, coordinate = getattr(X, "columns", None), None
+    if is_labelled(X) and series.dim is not None:
+        X, names = _in_order_of(X, series)
+        coordinate = X[series.dim].values if series.dim in X.coords else None
+    matrix = unmask(as_array(X, "X"))
+    if matrix.ndim == 0:
+        raise ValueError(f"X must be (n,), (n, p) or (..., n, p); got {X!r}")
+    if matrix.ndim == 1:
+        matrix, names = matrix[:, None], [X.name] if getattr(X, "name", None) else None
+    if names is None:
+        names = [f"x{k + 1}" for k in range(matrix.shape[-1])]
+    if intercept:
+        if not is_dask_array(matrix) and not is_torch_array(matrix):
+            xp = array_namespace(matrix)
+            real = xp.isdtype(matrix.dtype, "real floating")
+            matrix = matrix if real else to_float(matrix, "float64")
+        xp = array_namespace(matrix)
+        ones = xp.ones_like(xp.sum(matrix[..., :0], axis=-1, keepdims=True), dtype=matrix.dtype)
+        matrix = xp.concat([ones, matrix], axis=-1)
+    dim = "observation" if series.dim is None else series.dim
+    return Design(matrix, dim, coordinate), tuple(map(str, names))
+
+
+def _in_order_of(X: Any, series: Series) -> tuple[Any, Any]:
+    """A labelled X with its axes as (batch..., observation, term), and the names of its terms."""
+    batch = series.labels.dims or ()
+    own = [dim for dim in X.dims if dim not in (*batch, series.dim)]
+    if series.dim not in X.dims or len(own) > 1:
+        raise ValueError(
+            f"X must have the dimension {series.dim!r}, any of {batch}, and at most one other "
+            f"for its terms; got {X.dims}"
+        )
+    if not own:
+        X, own = X.expand_dims(term=[X.name or "x1"]), ["term"]
+    if set(batch) & set(X.dims):
+        X = X.expand_dims([dim for dim in batch if dim not in X.dims])
+    X = X.transpose(*(dim for dim in batch if dim in X.dims), series.dim, *own)
+    return X, X[own[0]].values if own[0] in X.coords else None
+
+
+def _check_same_coordinates(y: Any, X: Any) -> None:
+    for dim in set(y.indexes) & set(X.indexes):
+        if not y.indexes[dim].equals(X.indexes[dim]):
+            raise ValueError(f"y and X differ in their {dim!r} coordinate; align them first")

@@ -1,0 +1,75 @@
+// The lane type: a SIMD vector on the host, a plain scalar in a CUDA thread.
+// NVRTC has no standard headers, so nothing here may need one.
+#pragma once
+
+#ifdef __CUDACC__
+#define DEVICE __device__ __forceinline__
+#else
+#include <math.h>
+#define DEVICE inline __attribute__((always_inline))
+#endif
+
+// Unrolling loops of fixed length is what keeps a small local array in registers.
+#ifdef __CUDACC_RTC__
+#define UNROLL _Pragma("unroll")
+#else
+#define UNROLL _Pragma("GCC unroll 12")
+#endif
+
+using i64 = long long;
+using i32 = int;
+using u8 = unsigned char;
+
+template <class T> struct Limits;
+template <> struct Limits<float> {
+    static constexpr float epsilon = 1.1920929e-7f, tiny = 1.17549435e-38f, huge = 3.4e38f;
+    static DEVICE float infinity() { return __builtin_bit_cast(float, 0x7f800000); }
+    static DEVICE float nan() { return __builtin_bit_cast(float, 0x7fc00000); }
+};
+template <> struct Limits<double> {
+    static constexpr double epsilon = 2.220446049250313e-16, tiny = 2.3e-308, huge = 1.79e308;
+    static DEVICE double infinity() { return __builtin_bit_cast(double, 0x7ff0000000000000LL); }
+    static DEVICE double nan() { return __builtin_bit_cast(double, 0x7ff8000000000000LL); }
+};
+
+#ifdef __CUDACC__
+
+template <class T> struct Lanes {
+    using V = T;
+    static constexpr int count = 1;
+};
+template <class M> DEVICE bool any(M mask) { return mask; }
+template <class V> DEVICE V magnitude(V x) { return fabs(x); }
+template <class V> DEVICE V root(V x) { return sqrt(x); }
+
+#else
+
+template <class T> struct Lanes {
+    typedef T V __attribute__((vector_size(GPUKIT_VECTOR_BYTES)));
+    static constexpr int count = GPUKIT_VECTOR_BYTES / sizeof(T);
+};
+template <class M> DEVICE bool any(M mask) {
+    typedef i64 Words __attribute__((vector_size(GPUKIT_VECTOR_BYTES)));
+    i64 bits = 0;
+    UNROLL for (unsigned k = 0; k < GPUKIT_VECTOR_BYTES / 8; ++k) bits |= ((Words)mask)[k];
+    return bits;
+}
+template <class V> DEVICE V magnitude(V x) {
+    using M = decltype(x < x);
+    return (V)((M)x & ~(M)(-V{}));
+}
+template <class V> DEVICE V root(V x) {
+    for (unsigned k = 0; k < sizeof(V) / sizeof(x[0]); ++k) x[k] = sqrt(x[k]);
+    return x;
+}
+
+#endif
+
+template <class V, class T> DEVICE V splat(T x) { return x - V{}; }
+
+// Both return `b` when `a` is NaN, so a running extreme skips missing values.
+template <class V> DEVICE V least(V a, V b) { return a < b ? a : b; }
+template <class V> DEVICE V greatest(V a, V b) { return a > b ? a : b; }
+
+// `x` where it is not NaN, else zero.
+template <class V> DEVICE V or_zero(V x) { return x == x ? x : V{}; }
