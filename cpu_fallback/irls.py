@@ -17,7 +17,7 @@ class IrlsResult(NamedTuple):
     coef: Array
     cov: Array
     scale: Array
-    count: Array  # type: ignore[assignment]
+    count: Array
     iterations: Array
     status: Array
 

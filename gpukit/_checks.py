@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection
+from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
@@ -44,3 +45,11 @@ def byte_count(name: str, value: Any) -> int:
     if size < _MIN_MEMORY:
         raise ValueError(f"{name} must be a size of at least 100kB, such as '512MB'; got {value!r}")
     return size
+
+
+def missing_column(name: str, columns: list[str]) -> str:
+    """The message for a column that a table lacks."""
+    folded = {column.casefold(): column for column in columns}
+    close = get_close_matches(name.casefold(), folded, n=1)
+    hint = f"did you mean {folded[close[0]]!r}?" if close else f"it has {', '.join(columns[:30])}"
+    return f"there is no column {name!r}; {hint}"

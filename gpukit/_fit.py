@@ -80,7 +80,7 @@ class Fit(Result):
         coef, se, count, scale, status = self._on_host("coef", "se", "count", "scale", "status")
         title = f"{self.method} ({self.engine} engine)"
         if coef.ndim == 1:
-            pvalue = t_pvalue(coef / se, to_host(self.df))
+            pvalue = self._pvalues()
             columns = np.column_stack([coef, se, coef / se, pvalue, to_host(self.conf_int())])
             header = ["term", "coef", "se", "t", "p-value", "2.5%", "97.5%"]
             note = f"{count} observations, scale {scale:.6g}, status {tally(status).split()[0]}"
@@ -103,6 +103,10 @@ class Fit(Result):
             return fits.batch_figure(self)
         return fits.series_figure(self, () if index is None else index)
 
+    def _pvalues(self) -> np.ndarray:
+        coef, se, df = self._on_host("coef", "se", "df")
+        return t_pvalue(coef / se, df[..., None])
+
     def _on_host(self, *names: str) -> list[np.ndarray]:
         arrays = [bare(getattr(self, name)) for name in names]
         if hasattr(arrays[0], "dask"):
@@ -114,4 +118,6 @@ class Fit(Result):
 
 def _quantiles(rows: np.ndarray, levels: list[float]) -> np.ndarray:
     known = [row[np.isfinite(row)] for row in rows]
-    return np.array([np.quantile(row, levels) if row.size else [np.nan] * len(levels) for row in known])
+    return np.array(
+        [np.quantile(row, levels) if row.size else [np.nan] * len(levels) for row in known]
+    )

@@ -3,7 +3,6 @@
 import ast
 import re
 from collections.abc import Mapping
-from difflib import get_close_matches
 from functools import partial
 from typing import Any
 
@@ -12,9 +11,11 @@ import pandas as pd
 from formulaic import Formula, ModelSpec
 from formulaic.errors import FormulaicError
 
+from gpukit._checks import missing_column
 from gpukit._labels import Labels
 from gpukit._model import Design, Model
 from gpukit._series import Series
+from gpukit._time import as_times
 
 _MATH = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "sin", "sqrt")
 _TRANSFORMS = ("C", "I", "bs", "center", "poly", "scale")
@@ -68,10 +69,15 @@ def parse(text: str) -> Any:
     return formula
 
 
-def columns_used(text: str, table: pd.DataFrame) -> set[str]:
+def columns_used(text: str) -> tuple[list[str], set[str]]:
+    """The columns that a formula names, and those of them that it declares to be categories."""
     formula = parse(text)
-    _check_columns(formula, table)
-    return _columns([*formula.lhs, *formula.rhs], table)
+    factors = _factors([*formula.lhs, *formula.rhs])
+    names = [name for factor in factors for name in sorted(_names(factor) - {"pi"})]
+    declared = [f for f in factors if re.match(r"C\((\w+|`[^`]*`)[,)]", f.expr)]
+    categories = {name for factor in declared for name in _names(factor)}
+    as_numbers = {name for factor in factors if factor not in declared for name in _names(factor)}
+    return list(dict.fromkeys(names)), categories - as_numbers
 
 
 def _as_table(data: Any) -> pd.DataFrame:
@@ -82,7 +88,8 @@ def _as_table(data: Any) -> pd.DataFrame:
     table = pd.DataFrame(data if isinstance(data, pd.DataFrame) else dict(data))
     if table.empty:
         raise ValueError("data has no rows")
-    return table.reset_index(drop=True)
+    dates = table.select_dtypes(["datetime", "datetimetz", "timedelta"])
+    return table.assign(**{str(k): as_times(v)[0] for k, v in dates.items()}).reset_index(drop=True)
 
 
 def _factors(terms: Any) -> list[Any]:
@@ -151,10 +158,7 @@ def _columns(terms: Any, table: pd.DataFrame) -> set[str]:
 def _check_columns(formula: Any, table: pd.DataFrame) -> None:
     for factor in _factors([*formula.lhs, *formula.rhs]):
         for name in sorted(_names(factor) - {"pi"} - set(table.columns)):
-            columns = list(map(str, table.columns))
-            close = get_close_matches(name, columns, n=1)
-            hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(columns[:30])}"
-            raise ValueError(f"the table has no column {name!r}; {hint}")
+            raise ValueError(missing_column(name, list(map(str, table.columns))))
 
 
 def _check_width(terms: list[Any], table: pd.DataFrame) -> None:

@@ -51,7 +51,12 @@ class Labels:
         return values if self.dims is None else self.label(name, values, axes, **attrs)
 
     def label(
-        self, name: str, values: Array, axes: tuple[str, ...] = (), batched: bool = True, **attrs: Any
+        self,
+        name: str,
+        values: Array,
+        axes: tuple[str, ...] = (),
+        batched: bool = True,
+        **attrs: Any,
     ) -> Any:
         """`values` (batch..., axes...) as a DataArray; just (axes...) if it is not `batched`.
 
@@ -73,7 +78,8 @@ class Labels:
             attrs["units"] = attrs.pop("units").format_map(self.units)
         except KeyError:
             attrs.pop("units", None)
-        coords = {**self.coords, **{axis: self.axes[axis] for axis in axes if axis in self.axes}}
+        coords = dict(self.coords)
+        coords.update((axis, self.axes[axis]) for axis in axes if axis in self.axes)
         attrs |= {**self.place, **(STATUS_FLAGS if name.endswith("status") else {})}
         # Where rioxarray and xarray's own reader keep it.
         mapping = {"grid_mapping": attrs.pop("grid_mapping")} if "grid_mapping" in attrs else {}

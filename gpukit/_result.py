@@ -1,6 +1,6 @@
 """What every result shares: its engine, labelled fields and `to_xarray`."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -42,6 +42,10 @@ class Result:
 
     def _arrays(self) -> dict[str, Array]:
         return {f.name: bare(getattr(self, f.name)) for f in fields(self) if f.metadata}
+
+    def _pick(self, index: int, **changes: Any) -> Self:
+        """One member of an unlabelled batch."""
+        return replace(self, **{k: v[index, ...] for k, v in self._arrays().items()}, **changes)
 
     def to_xarray(self) -> Any:
         """Every array of the result in one Dataset. Lazy arrays stay lazy."""

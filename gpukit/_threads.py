@@ -29,7 +29,9 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "gpukit", lambda: setattr(_state, "in_pool", True))
 
 
-def for_each(work: Callable[[Item], object], items: Sequence[Item], *, parallel: bool = True) -> None:
+def for_each(
+    work: Callable[[Item], object], items: Sequence[Item], *, parallel: bool = True
+) -> None:
     """Run `work` on every item. An error or Ctrl-C cancels the items not yet started."""
     threads = thread_count() if parallel else 1
     if threads == 1 or len(items) == 1:

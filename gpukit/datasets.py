@@ -82,7 +82,9 @@ def scene_pair(
     depth = _patches(rng, shape, 12, _share("cloud", cloud))
     opacity = np.where(depth > 0, np.minimum(0.3 + depth, 1), 0)
     subject += opacity * (rng.normal(235, 8, shape) + rng.normal(0, 2, subject.shape) - subject)
-    subject, reference = (s.round().clip(1, 255).astype(np.uint8) for s in (subject, sensed(ground)))
+    subject, reference = (
+        s.round().clip(1, 255).astype(np.uint8) for s in (subject, sensed(ground))
+    )
     return ScenePair(
         subject=subject,
         reference=reference,
@@ -151,7 +153,9 @@ def _field(rng: np.random.Generator, shape: tuple[int, int], smoothing: float) -
     return (values - values.mean()) / values.std()
 
 
-def _patches(rng: np.random.Generator, shape: tuple[int, int], size: float, share: float) -> np.ndarray:
+def _patches(
+    rng: np.random.Generator, shape: tuple[int, int], size: float, share: float
+) -> np.ndarray:
     """A smooth field that is positive on `share` of the area."""
     values = _field(rng, shape, size)
     return values - np.quantile(values, 1 - share)

@@ -93,7 +93,9 @@ def calibrate(
 
     with choose_engine(engine, pair.subject, memory=memory) as chosen:
         lattice = put_pair(chosen, _computed(pair.window(*[slice(None, None, step)] * 2)))
-        fills = [detect_fill(im) if o == "auto" else o for im, o in zip(lattice, declared)]  # noqa: B905
+        fills = [
+            detect_fill(lattice[k]) if fill == "auto" else fill for k, fill in enumerate(declared)
+        ]
         screen, usable, counts = screen_pair(lattice, (fills[0], fills[1]))
         enough = max(_MIN_PIXELS, _MIN_PIXELS_PER_BAND * len(screen.bands))
         if min(counts["usable"], max_pixels) < enough:
@@ -115,7 +117,9 @@ def calibrate(
         arrays = {name: chosen.give(values) for name, values in arrays.items()}
         arrays["invariant"] = arrays["targets"]
         if found.lines is not None:
-            arrays["invariant"] = Classifier(screen, found.lines, found.cutoff).invariant(chosen, pair)
+            arrays["invariant"] = Classifier(screen, found.lines, found.cutoff).invariant(
+                chosen, pair
+            )
 
     names = labels.axes.get("band", range(1, bands + 1))
     return Calibration._build(
@@ -135,10 +139,10 @@ def calibrate(
 def _computed(pair: Pair) -> Pair:
     if not any(map(is_dask_array, pair)):
         return pair
-    import dask
+    import dask.array
 
     # Copies, since a strided view would keep every whole chunk alive.
-    small = (a.map_blocks(lambda block: block.copy()) if is_dask_array(a) else a for a in pair)
+    small = (dask.array.map_blocks(np.copy, a) if is_dask_array(a) else a for a in pair)
     return Pair(*dask.compute(*small))
 
 

@@ -86,7 +86,9 @@ def estimate(
 def _related(correlation: np.ndarray, pixels: float) -> bool:
     best = float(correlation.max())
     significant = pixels > 3 and best > math.tanh(_SIGNIFICANT / math.sqrt(pixels - 3))
-    return significant and best >= STRONGLY_RELATED and np.mean(correlation >= RELATED) >= 0.5
+    return (
+        significant and best >= STRONGLY_RELATED and float(np.mean(correlation >= RELATED)) >= 0.5
+    )
 
 
 def _errors(sample: Sample, replicas: Candidates) -> list[np.ndarray]:

@@ -7,14 +7,16 @@ from gpukit._arrays import is_float, to_float, widest_float
 
 _IN_RUNS = 0.75  # the share of fill pixels whose next pixel is fill too
 _SENTINELS_BELOW = -999
+_TOP_SENTINELS = (255, 9999, 32767, 65535)
 
 
-def detect_fill(image: Array) -> float | None:
+def detect_fill(image: Array, *, zero_runs: bool = True) -> float | None:
     """The undeclared fill value of a (band, y, x) image, if it has one. Fill is
 
-    - zero, where it comes in runs, as in borders and stripes;
+    - zero, where it comes in runs, as in borders and stripes (if `zero_runs`);
     - the lowest value, where it lies far below the rest and is zero, under −999 or in runs;
-    - the highest value, where every band has it in at least two corners.
+    - the highest value, where every band has it in at least two corners; in a single band, only
+      if it is a usual choice such as 255.
     """
     xp = array_namespace(image)
     ranges = [value_range(image[b, ...]) for b in range(image.shape[0])]
@@ -30,8 +32,10 @@ def detect_fill(image: Array) -> float | None:
     sentinel = lowest == 0 or lowest <= _SENTINELS_BELOW
     if (sentinel or _in_runs(bands, lowest)) and _stands_apart(bands, lowest):
         return lowest
-    if _in_runs(holding(0), 0):
+    if zero_runs and _in_runs(holding(0), 0):
         return 0
+    if len(varied) == 1 and highest not in _TOP_SENTINELS and highest < 1e30:
+        return None
     corners = xp.stack([image[:, row, column] for row in (0, -1) for column in (0, -1)])
     return highest if int(xp.count_nonzero(xp.all(corners == highest, axis=1))) >= 2 else None
 

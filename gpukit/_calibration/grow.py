@@ -59,7 +59,11 @@ def _taper(bands: int) -> tuple[float, float, float]:
     """
     begin, end = chi_square_quantile(0.95, bands), chi_square_quantile(0.99, bands)
     cuts = np.linspace(begin, end, 101)
-    return begin, end, float(special.chdtr(bands, cuts).sum() / special.chdtr(bands + 2, cuts).sum())
+    return (
+        begin,
+        end,
+        float(special.chdtr(bands, cuts).sum() / special.chdtr(bands + 2, cuts).sum()),
+    )
 
 
 def _step(engine: Engine, sample: Sample, fit: Candidates, multipliers: Array | None) -> Candidates:
@@ -114,7 +118,9 @@ def _gains(gain: Array, xx: Array, xe: Array, ee: Array) -> tuple[Array, Array]:
     axis, correlation = xp.where(varied, axis, gain), xp.where(varied, correlation, 0.0)
     # The truth lies between the direct and the inverse regression, axis · r and axis / r.
     # As the relation fades, the range closes on the reduced major axis.
-    reach = _within(correlation, 0.2, 1.0) ** _within((correlation - 0.2) / (RELATED - 0.2), 0.0, 1.0)
+    reach = _within(correlation, 0.2, 1.0) ** _within(
+        (correlation - 0.2) / (RELATED - 0.2), 0.0, 1.0
+    )
     estimate = xp.where(xp.isnan(estimate), axis, estimate)
     return _within(estimate, axis * reach, axis / reach), correlation
 

@@ -52,7 +52,9 @@ def as_pair(subject: Any, reference: Any, mask: Any, dim: Hashable | None) -> tu
 def fill_options(nodata: Any) -> list[Any]:
     """For the subject and the reference: "auto", None or a number."""
     options = list(nodata) if isinstance(nodata, tuple | list) else [nodata, nodata]
-    if len(options) != 2 or not all(o is None or o == "auto" or isinstance(o, Real) for o in options):
+    if len(options) != 2 or not all(
+        o is None or o == "auto" or isinstance(o, Real) for o in options
+    ):
         raise ValueError(f"nodata must be 'auto', None, a number or a pair of them; got {nodata!r}")
     return [(float(o) if math.isfinite(o) else None) if isinstance(o, Real) else o for o in options]
 
@@ -81,9 +83,9 @@ def _like(subject: Any, other: Any, name: str) -> Any:
         return other
     for dim in set(subject.dims[-2:]) & set(subject.indexes) & set(other.indexes):
         ours, theirs = subject[dim].values, other[dim].values
-        if ours.shape == theirs.shape and ours.size > 1 and ours.dtype.kind in "iuf":
-            if np.abs(ours - theirs).max() > 0.01 * np.abs(np.diff(ours)).min():
-                raise ValueError(f"subject and {name} differ in {dim!r}; put them on one grid")
+        comparable = ours.shape == theirs.shape and ours.size > 1 and ours.dtype.kind in "iuf"
+        if comparable and np.abs(ours - theirs).max() > 0.01 * np.abs(np.diff(ours)).min():
+            raise ValueError(f"subject and {name} differ in {dim!r}; put them on one grid")
     if other.ndim == 3 and (band := subject.dims[0]) in {*subject.indexes} & {*other.indexes}:
         same_bands = set(subject.indexes[band]) == set(other.indexes[band])
         if same_bands and other.indexes[band].is_unique:

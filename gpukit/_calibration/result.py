@@ -110,7 +110,9 @@ class Calibration(Result):
             shape[axis] = -1
         order = self._order_of(image, dim)
         xp, width = array_namespace(values), float_width(values)
-        gain, offset = (to_host(a).astype(width)[order].reshape(shape) for a in (self.gain, self.offset))
+        gain, offset = (
+            to_host(a).astype(width)[order].reshape(shape) for a in (self.gain, self.offset)
+        )
         calibrated = to_float(values, width) * move(gain, values) + move(offset, values)
         missing = ~xp.isfinite(calibrated)
         if self.nodata[0] is not None:
@@ -135,7 +137,7 @@ class Calibration(Result):
             usable, total = self.counts["usable"], self.counts["total"]
             targets = int(to_host(self.targets).sum())
             lines.append(f"{usable:,} of {total:,} pixels usable, {targets} targets")
-            digits = (".5g", ".2g", ".5g", ".2g", ".3g", ".3f")
+            digits = ("#.5g", ".2g", ".5g", ".2g", ".3g", ".3f")
             columns = [
                 [format(value, spec) for value in to_host(getattr(self, name)).tolist()]
                 for name, spec in zip(BAND_COLUMNS, digits, strict=True)

@@ -64,6 +64,8 @@ def _concentrate(
         distance = engine.run(distances, pixels, candidates.lines(sample.width))
         distance = xp.reshape(distance, (-1, _STRATA, count // _STRATA))
         best = distance <= xp.sort(distance, stable=False)[:, :, kept - 1 : kept]
-        candidates, unexplained = reduced_major_axes(sample, features, xp.reshape(best, (-1, count)))
+        candidates, unexplained = reduced_major_axes(
+            sample, features, xp.reshape(best, (-1, count))
+        )
     score = xp.sum(xp.log(unexplained), axis=1)
     return candidates, xp.where(xp.isnan(score), xp.inf, score)

@@ -33,7 +33,7 @@ class TargetOptions:
 
 
 class Pool(NamedTuple):
-    """The pixels that could become targets: of those a first fit accepts, the nearest in each stratum."""
+    """Possible targets: of the pixels that a first fit accepts, the nearest in each stratum."""
 
     position: Array  # (strata, size)
     pixels: Array  # (2 * bands, strata * size), NaN as padding
@@ -50,7 +50,9 @@ def make_pool(
 ) -> Pool:
     xp, bands = array_namespace(position), sample.bands
     pixels = sample.standardised(position)
-    agree = engine.run(distances, pixels, fit.lines(sample.width))[0, :] <= invariant_cutoff(len(bands))
+    agree = engine.run(distances, pixels, fit.lines(sample.width))[0, :] <= invariant_cutoff(
+        len(bands)
+    )
     agree = xp.nonzero(agree)[0]
     position, pixels = xp.take(position, agree), xp.take(pixels, agree, axis=1)
     weights = constant([options.band_weights[b] for b in bands], fit.gain)

@@ -57,7 +57,7 @@ class Engine:
 
     def put(self, array: Array) -> Array:
         """`array` where this engine works on it."""
-        return np.require(unmask(to_host(array)), requirements="AE")
+        return np.require(unmask(to_host(array)), requirements=["ALIGNED", "ENSUREARRAY"])
 
     def give(self, array: Array) -> Array:
         """`array` in the caller's library and on the caller's device."""
@@ -72,9 +72,7 @@ class Engine:
         """Run an operation of cpu_fallback, or the kernel that it defines."""
         return operation(*args, **kwargs)
 
-    def map_blocks(
-        self, work: Work, rows: int, row_bytes: int, *, give: bool
-    ) -> Arrays:
+    def map_blocks(self, work: Work, rows: int, row_bytes: int, *, give: bool) -> Arrays:
         """Call `work` on blocks of rows that fit the memory budget, and join what it returns.
 
         `row_bytes` bounds what `work` allocates for one row. With `give`, the results go to the

@@ -63,6 +63,11 @@ class KernelEngine(Engine):
         raise NotImplementedError
 
     def _launch(
-        self, instance: catalog.Instance, team: Team, packed: np.ndarray, problems: int, scratch: int
+        self,
+        instance: catalog.Instance,
+        team: Team,
+        packed: np.ndarray,
+        problems: int,
+        scratch: int,
     ) -> None:
         raise NotImplementedError

@@ -137,7 +137,12 @@ class CudaEngine(KernelEngine):
         return self.along(problems, length, dtype) if few_but_long else ACROSS
 
     def _launch(
-        self, instance: catalog.Instance, team: Team, packed: np.ndarray, problems: int, scratch: int
+        self,
+        instance: catalog.Instance,
+        team: Team,
+        packed: np.ndarray,
+        problems: int,
+        scratch: int,
     ) -> None:
         import cupy
 
@@ -151,13 +156,7 @@ class CudaEngine(KernelEngine):
         kernel((grid,), (block,), (packed, np.int64(problems), workspace))
 
     def _schedule(
-        self,
-        work: Work,
-        collect: Collect,
-        rows: int,
-        row_bytes: int,
-        *,
-        give: bool
+        self, work: Work, collect: Collect, rows: int, row_bytes: int, *, give: bool
     ) -> None:
         import cupy
 
@@ -187,9 +186,7 @@ def _side_streams(device: int) -> list[Any]:
     return [cupy.cuda.Stream(non_blocking=True) for _ in range(2)]
 
 
-def _overlap_copies(
-    work: Work, collect: Collect, spans: list[slice]
-) -> None:
+def _overlap_copies(work: Work, collect: Collect, spans: list[slice]) -> None:
     """Queue each block on one stream before fetching the last block from the other."""
     import cupy
 

@@ -61,7 +61,12 @@ class NativeEngine(KernelEngine):
         return along if length > _LONG_SERIES or problems < along.lanes else ACROSS
 
     def _launch(
-        self, instance: catalog.Instance, team: Team, packed: np.ndarray, problems: int, scratch: int
+        self,
+        instance: catalog.Instance,
+        team: Team,
+        packed: np.ndarray,
+        problems: int,
+        scratch: int,
     ) -> None:
         build, arguments = _build(), packed.tobytes()
         vector = build.vector_bytes()

@@ -44,7 +44,9 @@ def attach_gradients(fit: Arrays, y: Array, design: Array, loss: Loss, c: float)
         return torch.cat([score, (scale - spread)[:, None]], dim=-1)
 
     scale = to_float(fit["scale"], width).reshape(-1, 1)[good]
-    unknowns = implicit_solution(equations, torch.cat([scale.new_zeros(len(good), terms), scale], 1))
+    unknowns = implicit_solution(
+        equations, torch.cat([scale.new_zeros(len(good), terms), scale], 1)
+    )
     correction, scale = unknowns[:, :-1], unknowns[:, -1]
     cov = covariance(start - apply_matrix(basis, correction), used, basis, limit(scale), loss)
     coef, cov = to_design_units(transform, correction, cov)

@@ -1,0 +1,113 @@
+"""The cells of a table as numbers, dates or text. What is ambiguous is refused, not guessed."""
+
+import datetime
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+_MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>"}
+_MISSING |= {"#div/0!", "#value!", "#num!", "#ref!"}
+_MISSING_NUMBER = {"none", "missing", "nil"}  # among words, these are categories like any other
+_ISO_DATE = r"\d{4}[-/]\d\d?[-/]\d\d?([T ]\d\d?:\d\d.*)?"
+_OTHER_DATE = r"\d\d?[-/.](\d\d?|[A-Za-z]{3})[-/.]\d{2,4}( .*)?"
+
+
+def _number_pattern(decimal: str) -> str:
+    point, other = re.escape(decimal), re.escape("," if decimal == "." else ".")
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{other} '’\xa0\u202f]\d{{3}})+)"
+    return rf"[-+]?(({whole}({point}\d*)?|{point}\d+)([eE][-+]?\d+)?|[iI]nf(inity)?)"
+
+
+def typed_columns(
+    cells: pd.DataFrame,
+    wanted: Collection[str],
+    labels: Collection[str],
+    delimiter: str | None,
+    decimal: str | None,
+    notes: list[str],
+) -> pd.DataFrame:
+    texts = {name: _texts(cells[name]) for name in wanted}
+    measured = [text for name, text in texts.items() if name not in labels]
+    decimal = decimal or _decimal_mark(pd.concat(measured) if measured else None, delimiter)
+    columns = {
+        name: _labels(cells[name]) if name in labels else _typed(cells[name], text, decimal)
+        for name, text in texts.items()
+    }
+    notes += [
+        f"{name} holds dates, read as years" for name, c in columns.items() if c.dtype.kind == "M"
+    ]
+    return pd.DataFrame(columns, index=cells.index)
+
+
+def _texts(column: pd.Series) -> pd.Series:
+    """The cells that are text and not blank, with the usual disguises of a number removed."""
+    text = column[[isinstance(cell, str) for cell in column]].astype(object)
+    text = text[~text.str.lower().isin(_MISSING)]
+    return text.str.replace("−", "-").str.replace(r"""^(?:'|=")(.*?)"?$""", r"\1", regex=True)
+
+
+def _matching(text: pd.Series, pattern: str) -> pd.Series:
+    return text.str.fullmatch(pattern).astype(bool)
+
+
+def _decimal_mark(text: pd.Series | None, delimiter: str | None) -> str:
+    if text is None:
+        return "."
+    with_point, with_comma = (_matching(text, _number_pattern(mark)) for mark in ".,")
+    points, commas = (with_point & ~with_comma).sum(), (with_comma & ~with_point).sum()
+    if points or commas:
+        return "," if commas > points else "."
+    # Only forms such as 1,234 and 1.234 are left. The plain reading is the likely one in a comma-
+    # separated file for a point, and in a semicolon-separated one for a comma.
+    unclear = text[with_point & _matching(text, r".*,.*" if delimiter != ";" else r".*\..*")]
+    if len(unclear):
+        raise ValueError(
+            f"row {unclear.index[0]}: {unclear.iloc[0]!r} could have a decimal mark or a thousands "
+            "separator; give --decimal , or --decimal ."
+        )
+    return "," if delimiter == ";" else "."
+
+
+def _labels(column: pd.Series) -> pd.Series:
+    """Categories: numbers if all are plainly so, else text. Only a blank is missing ("NA" is a
+    country), except among numbers."""
+    text = column.map(str).astype(object)
+    known = text[~text.str.lower().isin(_MISSING)]
+    if len(known) and _matching(known, r"-?(0|[1-9]\d{0,14})(\.0+)?").all():
+        return known.astype(float).astype("Int64").reindex(column.index)
+    return text.where(text != "")
+
+
+def _typed(column: pd.Series, text: pd.Series, decimal: str) -> pd.Series:
+    stored = column[[not isinstance(cell, str) for cell in column]]  # a workbook's own types
+    is_date = np.array([isinstance(cell, datetime.date) for cell in stored], bool)
+    numeric = _matching(text, _number_pattern(decimal))
+    filled = len(stored) + len(text)
+
+    dated = _matching(text, _ISO_DATE)
+    if is_date.sum() + (dated | _matching(text, _OTHER_DATE)).sum() > filled / 2 > numeric.sum():
+        values = pd.concat([stored.map(str), text[dated].str.replace("/", "-")]).astype(object)
+        dates = pd.to_datetime(values, format="ISO8601", utc=True, errors="coerce")
+        _refuse(
+            column, pd.concat([values[dates.isna()], text[~dated]]), "a date such as 2020-01-31"
+        )
+        return dates.dt.tz_convert(None).reindex(column.index)
+
+    has_digits = _matching(text, r"[^\w]{0,2}[\d.,]+ ?\W?")
+    if filled and len(stored) + (numeric | has_digits).sum() <= filled / 2:
+        return column.map(str).astype(object).where(column.index.isin([*stored.index, *text.index]))
+    strays = text[~numeric & ~text.str.lower().isin(_MISSING_NUMBER)]
+    odd = stored[[not isinstance(cell, int | float) for cell in stored]]
+    _refuse(column, pd.concat([strays, odd]), f"a number; for categories write C({column.name})")
+    digits = (
+        text[numeric].str.replace(rf"[^-+\w{decimal}]", "", regex=True).str.replace(decimal, ".")
+    )
+    return pd.concat([stored.astype(float), digits.astype(float)]).reindex(column.index)
+
+
+def _refuse(column: pd.Series, strays: pd.Series, expected: str) -> None:
+    if len(strays):
+        row = strays.index.min()
+        raise ValueError(f"row {row}, column {column.name}: '{column[row]}' is not {expected}")
