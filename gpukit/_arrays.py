@@ -1,6 +1,7 @@
 """Taking arrays in: their library, their float type, and what counts as missing."""
 
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -86,6 +87,11 @@ def to_float(array: Array, width: str) -> Array:
     array = unmask(array)
     xp = array_namespace(array)
     return xp.astype(array, getattr(xp, width), copy=False)
+
+
+def device_of(array: Array) -> AbstractContextManager[Any]:
+    """Makes the array's GPU current, since CuPy computes on the current one wherever data lie."""
+    return array.device if is_cupy_array(array) else nullcontext()
 
 
 def needs_gradient(*arrays: Array) -> bool:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
+from array_api_compat import array_namespace, is_dask_array
 
 from cpu_fallback.arrays import Array, transpose
-from gpukit._arrays import float_width, move, to_float, to_host
+from gpukit._arrays import device_of, float_width, move, to_float, to_host
 from gpukit._checks import between
 from gpukit._model import Model
 from gpukit._result import Result, bare, output, tally
@@ -54,9 +54,9 @@ class Fit(Result):
         """Confidence intervals (..., p, 2), from Student's t with `df` degrees of freedom."""
         level = between("level", level, 0, 1)
         coef, se = bare(self.coef), bare(self.se)
-        quantile = t_quantile((1 + level) / 2, bare(self.df))
-        margin = quantile[..., None] * se
-        bounds = array_namespace(coef).stack([coef - margin, coef + margin], axis=-1)
+        with device_of(coef):
+            margin = t_quantile((1 + level) / 2, bare(self.df))[..., None] * se
+            bounds = array_namespace(coef).stack([coef - margin, coef + margin], axis=-1)
         labels = self._labels.with_axes(bound=["lower", "upper"])
         return labels.wrap("conf_int", bounds, ("term", "bound"))
 
@@ -68,10 +68,10 @@ class Fit(Result):
         model = self._model
         design, dim, index = model.observed if X is None else model.encode(X)
         coef = bare(self.coef)
-        design = to_float(design, float_width(coef))
-        if not hasattr(design, "dask"):
-            design = move(design, coef)
-        values = (coef[..., None, :] @ transpose(design))[..., 0, :]
+        with device_of(coef):
+            design = design if is_dask_array(design) else move(design, coef)
+            design = to_float(design, float_width(coef))
+            values = (coef[..., None, :] @ transpose(design))[..., 0, :]
         labels = self._labels if index is None else self._labels.with_axes(**{str(dim): index})
         return labels.wrap("prediction", values, (str(dim),), units="{y}")
 
@@ -109,7 +109,7 @@ class Fit(Result):
 
     def _on_host(self, *names: str) -> list[np.ndarray]:
         arrays = [bare(getattr(self, name)) for name in names]
-        if hasattr(arrays[0], "dask"):
+        if is_dask_array(arrays[0]):
             import dask
 
             arrays = dask.compute(*arrays)  # together, so that the fit runs once

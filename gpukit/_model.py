@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from array_api_compat import array_namespace, is_dask_array, is_torch_array
+from array_api_compat import array_namespace, is_torch_array
 
 from cpu_fallback.arrays import Array
-from gpukit._arrays import as_array, is_labelled, move, to_float, unmask
+from gpukit._arrays import as_array, device_of, float_width, is_labelled, move, to_float, unmask
 from gpukit._labels import Labels
 from gpukit._series import Series, as_series
 
@@ -86,13 +86,11 @@ def _from_array(X: Any, series: Series, intercept: bool) -> tuple[Design, tuple[
     if names is None:
         names = [f"x{k + 1}" for k in range(matrix.shape[-1])]
     if intercept:
-        if not is_dask_array(matrix) and not is_torch_array(matrix):
+        with device_of(matrix):
             xp = array_namespace(matrix)
-            real = xp.isdtype(matrix.dtype, "real floating")
-            matrix = matrix if real else to_float(matrix, "float64")
-        xp = array_namespace(matrix)
-        ones = xp.ones_like(xp.sum(matrix[..., :0], axis=-1, keepdims=True), dtype=matrix.dtype)
-        matrix = xp.concat([ones, matrix], axis=-1)
+            matrix = to_float(matrix, float_width(matrix))
+            ones = 1 + xp.sum(matrix[..., :0], axis=-1, keepdims=True)
+            matrix = xp.concat([ones, matrix], axis=-1)
     dim = "observation" if series.dim is None else series.dim
     return Design(matrix, dim, coordinate), tuple(map(str, names))
 

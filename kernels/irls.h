@@ -62,7 +62,7 @@ DEVICE void fit_by_irls(const IrlsArgs<typename Team::T>& a, Team& team) {
         verdict = mad <= T(8) * rounding ? code(EXACT_FIT) : verdict;
         verdict = mad < Limits<T>::infinity() ? verdict : code(SINGULAR);
         status = running > T(0) ? verdict : status;
-        if (iteration == a.max_iter || !any(status == code(NOT_CONVERGED))) break;
+        if (iteration == a.max_iter || !any_lane(status == code(NOT_CONVERGED))) break;
 
         const V unit = one / (c * scale);
         if (a.loss == HUBER) fit.accumulate([=](V r) { return loss_weight<T>(HUBER, r * unit); });

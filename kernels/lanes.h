@@ -10,10 +10,13 @@
 #endif
 
 // Unrolling loops of fixed length is what keeps a small local array in registers.
+// ROLLED marks loops where unrolling would only slow the first compile on a GPU.
 #ifdef __CUDACC_RTC__
 #define UNROLL _Pragma("unroll")
+#define ROLLED _Pragma("unroll 1")
 #else
 #define UNROLL _Pragma("GCC unroll 12")
+#define ROLLED
 #endif
 
 using i64 = long long;
@@ -38,7 +41,7 @@ template <class T> struct Lanes {
     using V = T;
     static constexpr int count = 1;
 };
-template <class M> DEVICE bool any(M mask) { return mask; }
+template <class M> DEVICE bool any_lane(M mask) { return mask; }
 template <class V> DEVICE V magnitude(V x) { return fabs(x); }
 template <class V> DEVICE V root(V x) { return sqrt(x); }
 
@@ -48,7 +51,7 @@ template <class T> struct Lanes {
     typedef T V __attribute__((vector_size(GPUKIT_VECTOR_BYTES)));
     static constexpr int count = GPUKIT_VECTOR_BYTES / sizeof(T);
 };
-template <class M> DEVICE bool any(M mask) {
+template <class M> DEVICE bool any_lane(M mask) {
     typedef i64 Words __attribute__((vector_size(GPUKIT_VECTOR_BYTES)));
     i64 bits = 0;
     UNROLL for (unsigned k = 0; k < GPUKIT_VECTOR_BYTES / 8; ++k) bits |= ((Words)mask)[k];

@@ -13,7 +13,7 @@ DEVICE V median_magnitude(const Team& team, Scratch<V> values, i64 steps, V coun
     V low{}, low_rank{}, high = infinity, high_rank = count;
     V median{}, pivot = guess;
 
-    for (int pass = 0; any(wanted > T(0)); ++pass) {
+    for (int pass = 0; any_lane(wanted > T(0)); ++pass) {
         V rank{}, below{}, above = infinity;
         for (i64 i = 0; i < steps; ++i) {
             const V x = magnitude(values[i]);

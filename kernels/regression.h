@@ -135,7 +135,7 @@ template <class Team, int P, bool Shared> struct Regression {
     // Write `multiplier` times the inverse of the factored `gram`. Overwrites `step`.
     DEVICE void write_inverse(T* out, V multiplier) {
         const int p = terms();
-        for (int j = 0; j < p; ++j) {
+        ROLLED for (int j = 0; j < p; ++j) {
             UNROLL for (int k = 0; k < p; ++k) step[k] = splat<V>(T(j == k));
             solve<V>(gram, step, p);
             UNROLL for (int k = 0; k < p; ++k)

@@ -7,9 +7,9 @@ DEVICE constexpr int candidate_size(int bands) { return 2 * bands + triangle(ban
 
 // `pixel` holds the subject's bands, then the reference's. Fills `residual` and returns
 // its squared Mahalanobis length.
-template <class V, class T, class Pixel, class Residual>
-DEVICE V residual_distance(const T* candidate, int bands, Pixel& pixel, Residual& residual) {
-    const T* whitening = candidate + 2 * bands;
+template <class V, class Candidate, class Pixel, class Residual>
+DEVICE V residual_distance(Candidate candidate, int bands, Pixel& pixel, Residual& residual) {
+    const Candidate whitening = candidate + 2 * bands;
     V distance{};
     UNROLL for (int b = 0; b < bands; ++b) {
         residual[b] = pixel[bands + b] - candidate[b] - candidate[bands + b] * pixel[b];
@@ -62,9 +62,12 @@ template <class T> struct TileMomentsArgs {
 // them once for several steps; a CUDA thread has enough.
 #ifdef __CUDACC__
 constexpr int steps_at_once = 1;
+// In double, the moments leave no registers for the candidate, so it is read anew each step.
+DEVICE const volatile double* each_step(const double* candidate) { return candidate; }
 #else
 constexpr int steps_at_once = 4;
 #endif
+template <class T> DEVICE const T* each_step(const T* candidate) { return candidate; }
 
 // A problem is one candidate on one tile; neighbouring problems share the tile, which stays cached.
 // Scratch: 11 values a band and the moments when B is 0.
@@ -91,7 +94,7 @@ template <class Team, int B> struct TileMoments {
             V weight[S];
             for (int s = 0; s < S; ++s) {
                 team.read_rows(pixel, tile, width, i + s, a.length);
-                const V distance = residual_distance<V>(candidate, bands, pixel, residual);
+                const V distance = residual_distance<V>(each_step(candidate), bands, pixel, residual);
                 weight[s] = least(greatest((drop_above - distance) * ramp, V{}), splat<V>(T(1)));
                 sums[0] += weight[s];
                 UNROLL for (int b = 0; b < bands; ++b) {

@@ -136,14 +136,15 @@ template <class Real> struct Along {
 
     // Blocks are whole warps. Each thread combines in the same order and gets the same bits.
     template <class Combine> DEVICE V reduce(V x, Combine combine) const {
-        UNROLL for (int gap = 16; gap > 0; gap /= 2)
+        ROLLED for (int gap = 16; gap > 0; gap /= 2)
             x = combine(x, __shfl_xor_sync(0xffffffffu, x, gap));
         if (blockDim.x == 32) return x;
         __shared__ T per_warp[32];
         if (threadIdx.x % 32 == 0) per_warp[threadIdx.x / 32] = x;
         __syncthreads();
         x = per_warp[0];
-        for (unsigned warp = 1; warp < blockDim.x / 32; ++warp) x = combine(x, per_warp[warp]);
+        ROLLED for (unsigned warp = 1; warp < blockDim.x / 32; ++warp)
+            x = combine(x, per_warp[warp]);
         __syncthreads();
         return x;
     }

@@ -9,7 +9,7 @@ import numpy as np
 from array_api_compat import array_namespace, is_torch_array
 
 from cpu_fallback.arrays import Array
-from gpukit._arrays import as_array, is_float, is_labelled, to_host
+from gpukit._arrays import as_array, device_of, is_float, is_labelled, to_host
 from gpukit._calibration.screen import Pair
 from gpukit._calibration.targets import TargetOptions
 from gpukit._checks import whole_number
@@ -117,5 +117,6 @@ def _as_mask(value: Any, shape: tuple[int, ...]) -> Array | None:
         raise ValueError(f"mask must have shape {shape[1:]}; got {tuple(mask.shape)}")
     mask = np.ma.filled(mask, 1) if np.ma.isMaskedArray(mask) else mask
     xp = array_namespace(mask)
-    mask = mask if mask.dtype == xp.bool else mask != 0
-    return xp.any(mask, axis=0) if mask.ndim == 3 else mask
+    with device_of(mask):
+        mask = mask if mask.dtype == xp.bool else mask != 0
+        return xp.any(mask, axis=0) if mask.ndim == 3 else mask

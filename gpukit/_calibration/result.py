@@ -10,7 +10,16 @@ from scipy import special
 
 from cpu_fallback.arrays import Array
 from cpu_fallback.status import Status
-from gpukit._arrays import as_array, float_width, is_labelled, move, to_float, to_host, unmask
+from gpukit._arrays import (
+    as_array,
+    device_of,
+    float_width,
+    is_labelled,
+    move,
+    to_float,
+    to_host,
+    unmask,
+)
 from gpukit._calibration.estimate import STRONGLY_RELATED
 from gpukit._calibration.grow import RELATED
 from gpukit._calibration.inputs import band_dimension
@@ -113,20 +122,22 @@ class Calibration(Result):
         gain, offset = (
             to_host(a).astype(width)[order].reshape(shape) for a in (self.gain, self.offset)
         )
-        calibrated = to_float(values, width) * move(gain, values) + move(offset, values)
-        missing = ~xp.isfinite(calibrated)
-        if self.nodata[0] is not None:
-            missing = missing | equals(values, self.nodata[0])
-        calibrated = xp.where(missing, xp.nan, calibrated)
+        with device_of(values):
+            calibrated = to_float(values, width) * move(gain, values) + move(offset, values)
+            missing = ~xp.isfinite(calibrated)
+            if self.nodata[0] is not None:
+                missing = missing | equals(values, self.nodata[0])
+            calibrated = xp.where(missing, xp.nan, calibrated)
         return self._labelled_like(image, calibrated) if is_labelled(image) else calibrated
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Confidence intervals (band, 2, 2): for the offset then the gain, lower then upper."""
         quantile = float(special.ndtri((1 + between("level", level, 0, 1)) / 2))
         xp = array_namespace(bare(self.gain))
-        value = xp.stack([bare(self.offset), bare(self.gain)], axis=1)
-        margin = quantile * xp.stack([bare(self.offset_se), bare(self.gain_se)], axis=1)
-        bounds = xp.stack([value - margin, value + margin], axis=2)
+        with device_of(bare(self.gain)):
+            value = xp.stack([bare(self.offset), bare(self.gain)], axis=1)
+            margin = quantile * xp.stack([bare(self.offset_se), bare(self.gain_se)], axis=1)
+            bounds = xp.stack([value - margin, value + margin], axis=2)
         labels = self._labels.with_axes(term=["offset", "gain"], bound=["lower", "upper"])
         return labels.wrap("conf_int", bounds, ("band", "term", "bound"), batched=False)
 

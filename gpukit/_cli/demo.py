@@ -76,7 +76,7 @@ def _trend(folder: Path, engine: str | None) -> None:
     click.echo("2. Twenty simulated years of a vegetation index, with cloud and clearing\n")
     truth = datasets.landscape_cube(shape=(128, 128))
     (transform, crs), centres = _PLACE, np.arange(128) + 0.5
-    x, y = transform * (centres, centres)
+    x, y = transform @ (centres, centres)
     coords = {"time": truth.time, "y": y, "x": x, "spatial_ref": ((), 0, {"crs_wkt": crs.to_wkt()})}
     attrs = {"long_name": "simulated NDVI", "grid_mapping": "spatial_ref"}
     cube = xr.DataArray(truth.values, coords, ("time", "y", "x"), "ndvi", attrs)

@@ -35,7 +35,7 @@ class Grid:
 
     def part(self, window: Window) -> "Grid":
         shift = Affine.translation(window[1].start, window[0].start)
-        return Grid(*shape_of(window), self.transform and self.transform * shift, self.crs)
+        return Grid(*shape_of(window), self.transform and self.transform @ shift, self.crs)
 
     def offset_in(self, other: "Grid") -> tuple[int, int] | None:
         """The row and column of `other` at our first pixel, if our pixels are its pixels."""
@@ -44,7 +44,7 @@ class Grid:
         if self.crs and other.crs and self.crs != other.crs:
             return None
         corners = np.array([[0, self.width, 0], [0, 0, self.height]])
-        shifts = np.array((~other.transform * self.transform) * corners) - corners
+        shifts = np.array((~other.transform @ self.transform) @ tuple(corners)) - corners
         column, row = whole = shifts[:, 0].round()
         return (int(row), int(column)) if np.abs(shifts.T - whole).max() < 0.01 else None
 
@@ -54,7 +54,7 @@ class Grid:
         edge = np.linspace(0, 1, 17)
         columns = np.concatenate([edge, np.ones(17), edge[::-1], np.zeros(17)]) * self.width
         rows = np.concatenate([np.zeros(17), edge, np.ones(17), edge[::-1]]) * self.height
-        xs, ys = self.transform * (columns, rows)
+        xs, ys = self.transform @ (columns, rows)
         if self.crs and other.crs and self.crs != other.crs:
             try:
                 xs, ys = map(np.array, warp.transform(self.crs, other.crs, xs, ys))
@@ -62,7 +62,7 @@ class Grid:
                 return None, 1.0
         if not np.isfinite([xs, ys]).all():
             return None, 1.0
-        columns, rows = ~other.transform * (xs, ys)
+        columns, rows = ~other.transform @ (xs, ys)
         area = abs(columns @ np.roll(rows, 1) - rows @ np.roll(columns, 1)) / 2
         spans = []
         for values, size in ((rows, other.height), (columns, other.width)):

@@ -47,8 +47,8 @@ def _geotiff(
     grid, names = cube.grid, [layer.name for layer in layers]
     south_up = bool(grid.crs and grid.transform and grid.transform.e > 0)
     if south_up:
-        flip = Affine.translation(0, grid.height) * Affine.scale(1, -1)
-        grid = replace(grid, transform=grid.transform * flip)
+        flip = Affine.translation(0, grid.height) @ Affine.scale(1, -1)
+        grid = replace(grid, transform=grid.transform @ flip)
     dtype = "float64" if any(layer.dtype == "float64" for layer in layers) else "float32"
     units = [layer.attrs.get("units", "") for layer in layers]
     tags = {key.upper(): value for key, value in tags.items()}

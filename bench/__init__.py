@@ -1,0 +1,1 @@
+"""Benchmarks beside peers, and simulation studies. Run each as `python -m bench.NAME`."""

@@ -1,0 +1,113 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from gpukit.regression import fit_m
+
+_rng = np.random.default_rng(0)
+TABLE = pd.DataFrame(
+    {"höhe": _rng.uniform(0, 3000, 40).round(2), "site": _rng.choice(["NA", "é", "c"], 40)}
+)
+TABLE["dry mass"] = (0.5 * TABLE["höhe"] + _rng.normal(0, 50, 40)).round(2)
+FORMULA = "`dry mass` ~ höhe"
+CSV, GERMAN = TABLE.to_csv(index=False), TABLE.to_csv(index=False, sep=";", decimal=",")
+
+
+@pytest.fixture
+def fit(gpukit_cli):
+    def run(path, *options, formula=FORMULA):
+        code, output, errors = gpukit_cli("fit", "huber", path, formula, "--json", *options)
+        assert code == 0, errors
+        return json.loads(output)
+
+    return run
+
+
+def assert_clean_result(found):
+    np.testing.assert_allclose(found["coef"], fit_m(FORMULA, data=TABLE).coef, rtol=1e-9)
+    assert (found["count"], found["status"], found["version"]) == (40, "OK", 1)
+
+
+TEXTS = {
+    "plain": CSV.encode(),
+    "bom and crlf": CSV.replace("\n", "\r\n").encode("utf-8-sig"),
+    "utf-16 tabs": CSV.replace(",", "\t").encode("utf-16"),
+    "cp1252": CSV.encode("cp1252"),
+    "decimal commas": f"sep=;\n{GERMAN}".encode(),
+    "title and blanks": (
+        "Survey, 2020\n\n" + CSV.replace("\n", "\n,,\n") + "Source: us\n"
+    ).encode(),
+    "spaces": CSV.replace(",", " , ").replace("\n", " \n ").encode(),
+    "total": f"{CSV}Total,,999\n".encode(),
+    "repeated header": (CSV + CSV.splitlines()[0]).encode(),
+    "thousands": TABLE.to_csv(index=False, float_format="{:,.2f}".format).encode(),
+}
+
+
+@pytest.mark.parametrize("variant", TEXTS)
+def test_text_as_people_save_it(fit, variant):
+    Path("t.csv").write_bytes(TEXTS[variant])
+    assert_clean_result(fit("t.csv"))
+
+
+def test_workbook_and_parquet(fit, refuses):
+    with pd.ExcelWriter("t.xlsx") as book:
+        pd.DataFrame({"notes": ["none"]}).to_excel(book, sheet_name="About")
+        TABLE.to_excel(book, sheet_name="Data", startrow=2, startcol=1)
+    assert_clean_result(fit("t.xlsx"))
+    assert "it has About, Data" in refuses("fit", "m", "t.xlsx", FORMULA, "--sheet", "x")
+    pytest.importorskip("pyarrow")
+    TABLE.set_index("höhe").to_parquet("t.parquet")
+    assert_clean_result(fit("t.parquet"))
+
+
+def test_by_equals_a_loop(fit, succeeds):
+    table = pd.concat([TABLE, TABLE[:1].assign(site="lone")]).assign(wet=lambda t: t["höhe"] > 1000)
+    table.loc[table.site == "c", "wet"] = True
+    table.to_csv("t.csv", index=False)
+    formula = f"{FORMULA} + C(wet)"
+    fits = {
+        f["group"]["site"]: f
+        for f in fit("t.csv", "--by", "site", "--set", "c=2", formula=formula)["fits"]
+    }
+    lone = fits.pop("lone")
+    assert (
+        lone["status"] == "TOO_FEW"
+        and set(lone["coef"]) == {None}
+        and set(fits) == {"NA", "é", "c"}
+    )
+    for site, found in fits.items():
+        np.testing.assert_allclose(
+            found["se"], fit_m(formula, data=table[table.site == site], c=2).se
+        )
+    assert "site = é" in succeeds("fit", "bisquare", "t.csv", FORMULA, "--by", "site")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("y,x\n1,2\n2,3\n3,4O\n4,5\n", "row 4, column x: '4O' is not a number"),
+        ('y,x\n1,"1,234"\n2,"2,345"\n3,"3,456"\n', "give --decimal"),
+        ("y,x\n1,2\n2,3,5\n3,4\n", "row 3 has 3 fields"),
+        ("y,x\n1,01/02/2020\n2,03/02/2020\n", "not a date such as"),
+        ("Y,x\n1,2\n", "no column 'y'; did you mean 'Y'"),
+        ("y,x,x\n1,2,3\n", "2 columns are called 'x'"),
+        ("y,x\n1,2\n2,3\n", "2 complete rows are too few"),
+        ("y,x\n1,2\n2,2\n3,2\n", "a term is constant"),
+        ("y,x\n", "no rows"),
+        ("", "empty"),
+    ],
+)
+def test_what_cannot_be_read_is_named(refuses, text, message):
+    Path("t.csv").write_text(text)
+    assert message in refuses("fit", "m", "t.csv", "y ~ x")
+
+
+def test_wrong_commands(refuses):
+    Path("t.csv").write_bytes(TEXTS["plain"])
+    assert "'huber'" in refuses("fit", "ols", "t.csv", FORMULA)
+    assert "'loss'" in refuses("fit", "m", "t.csv", FORMULA, "--set", "k=1")
+    assert "not allowed" in refuses("fit", "m", "t.csv", "höhe ~ I(open('ran', 'w'))")

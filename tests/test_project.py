@@ -1,0 +1,86 @@
+"""The examples, the manual's code and the package's own rules."""
+
+import ast
+import configparser
+import doctest
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import gpukit
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["calibrate_scenes", "map_trends"])
+def test_example(name):
+    runpy.run_path(ROOT / "examples" / f"{name}.py")
+    assert list(Path().glob("*.png"))
+
+
+def test_training_through_a_fit_learns():
+    pytest.importorskip("torch")
+    losses = runpy.run_path(ROOT / "examples/train_through_a_fit.py")["losses"]
+    assert sum(losses[-10:]) / 10 < losses[0] / 3
+
+
+def test_notebook():
+    client, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    notebook = nbformat.read(ROOT / "examples/cloud_gpu.ipynb", as_version=4)
+    client.execute(notebook, timeout=600)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_manual_code_runs_and_links_lead_somewhere(page):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for code in re.findall(r"^```python\n(.*?)^```", text, flags=re.S | re.M):
+        exec(code, names)
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_docstring_examples():
+    regressions = (getattr(gpukit.regression, name) for name in gpukit.regression.__all__)
+    runner = doctest.DocTestRunner()
+    for function in filter(callable, (gpukit.calibrate, gpukit.trend, *regressions)):
+        for test in doctest.DocTestFinder().find(function):
+            runner.run(test)
+    assert runner.tries > 0 and runner.failures == 0
+
+
+def test_every_package_is_shipped():
+    config = configparser.ConfigParser()
+    config.read(ROOT / "setup.cfg")
+    folders = (path.parent.relative_to(ROOT) for path in ROOT.glob("gpukit/**/__init__.py"))
+    assert {".".join(folder.parts) for folder in folders} <= set(
+        config["options"]["packages"].split()
+    )
+
+
+@pytest.mark.parametrize(
+    ("package", "forbidden"),
+    [
+        ("cpu_fallback", "gpukit"),
+        ("gpukit/_engines", r"gpukit\.(regression|_calibration|_files|_plots|_cli)"),
+        ("gpukit/regression", r"gpukit\.(_files|_plots|_cli)"),
+        ("gpukit/_calibration", r"gpukit\.(_files|_plots|_cli)"),
+        ("gpukit/_files", r"gpukit\._cli"),
+    ],
+)
+def test_imports_point_one_way(package, forbidden):
+    for path in (ROOT / package).glob("*.py"):
+        imports = (
+            n for n in ast.parse(path.read_text("utf-8")).body if isinstance(n, ast.ImportFrom)
+        )
+        assert not [n.module for n in imports if re.match(forbidden, n.module)], path
