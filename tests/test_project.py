@@ -21,13 +21,13 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["calibrate_scenes", "map_trends"])
 def test_example(name):
-    runpy.run_path(ROOT / "examples" / f"{name}.py")
+    runpy.run_path(f"{ROOT}/examples/{name}.py")
     assert list(Path().glob("*.png"))
 
 
 def test_training_through_a_fit_learns():
     pytest.importorskip("torch")
-    losses = runpy.run_path(ROOT / "examples/train_through_a_fit.py")["losses"]
+    losses = runpy.run_path(f"{ROOT}/examples/train_through_a_fit.py")["losses"]
     assert sum(losses[-10:]) / 10 < losses[0] / 3
 
 

@@ -103,7 +103,7 @@ def _closing_note(context: click.Context, result: object) -> None:
 @click.option("--figure/--no-figure", default=True, help="Draw the figure, or skip it.")
 @_engine
 @_resources
-def calibrate(**options: Any) -> None:
+def calibrate_command(**options: Any) -> None:
     """Calibrate scenes to a reference.
 
     A scene is a raster file, or a USGS folder or .tar. Beside each calibrated image NAME.tif go
@@ -121,7 +121,7 @@ def calibrate(**options: Any) -> None:
 @_bands
 @_fill
 @_resources
-def apply(**options: Any) -> None:
+def apply_command(**options: Any) -> None:
     """Apply a saved CALIBRATION to scenes."""
     from gpukit._cli.apply import run
 
@@ -148,7 +148,7 @@ def apply(**options: Any) -> None:
 @_fill
 @_engine
 @_resources
-def trend(**options: Any) -> None:
+def trend_command(**options: Any) -> None:
     """Map the robust trend of each pixel.
 
     The input is a NetCDF or Zarr cube, or a list or folder of scenes. The output holds the slope
@@ -171,7 +171,7 @@ def trend(**options: Any) -> None:
 @click.option("--encoding", help="Of a text file, such as cp1250.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt.")
 @_engine
-def fit(**options: Any) -> None:
+def fit_command(**options: Any) -> None:
     """Fit a robust regression to a table.
 
     METHOD is m, huber or bisquare. TABLE is CSV, TSV, xlsx or Parquet. FORMULA is such as
@@ -186,7 +186,7 @@ def fit(**options: Any) -> None:
 @click.option("-o", "--output", type=_PATH, default="gpukit-demo", show_default=True,
               help="The folder to write to.")
 @_engine
-def demo(**options: Any) -> None:
+def demo_command(**options: Any) -> None:
     """Calibrate and map a simulated landscape, beside its truth."""
     from gpukit._cli.demo import run
 
@@ -194,7 +194,7 @@ def demo(**options: Any) -> None:
 
 
 @cli.command()
-def info() -> None:
+def info_command() -> None:
     """Show the engines, and why any is absent."""
     from gpukit._cli.engines import show_info
 
@@ -204,7 +204,7 @@ def info() -> None:
 @cli.command()
 @click.option("--engine", type=click.Choice(["cuda", "torch", "native", "numpy"]),
               help="Test only this engine, and fail if it is absent.")
-def selftest(engine: str | None) -> None:
+def selftest_command(engine: str | None) -> None:
     """Compare each engine's operations with their definitions."""
     from gpukit._cli.engines import run_selftest
 

@@ -46,7 +46,9 @@ class Storage:
                 nodata = numbers.dtype.type(self.nodata)
                 # GDAL takes floats within a few units in the last place of nodata for nodata.
                 gap = max(abs(self.nodata) * 1e-6, float(np.finfo(np.float32).tiny))
-                numbers[(numbers > nodata - gap) & (numbers < nodata + gap)] = nodata + gap
+                with np.errstate(over="ignore"):
+                    near = np.abs(numbers - nodata) < gap
+                    numbers[near] = nodata - gap if nodata > 0 else nodata + gap
                 numbers[np.isnan(values)] = nodata
             return numbers, 0
         exact = values.astype(np.float64)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import gpukit
-from gpukit._cli import trend as trend_command
+from gpukit._cli.runner import Runner
 from tests.samples import PAIR, labelled_cube, read_raster, write_cube, write_raster
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
@@ -124,9 +124,9 @@ def test_a_cluster_survives_a_killed_worker(inputs, cluster, succeeds, tmp_path,
     with Client(cluster):
         np.testing.assert_allclose(gpukit.trend(cube).slope.compute(), expected, atol=1e-7)
 
-    on_cluster = trend_command.Runner._on_cluster
+    on_cluster = Runner._on_cluster
     monkeypatch.setattr(
-        trend_command.Runner,
+        Runner,
         "_on_cluster",
         lambda runner, work, items: on_cluster(runner, dies_once(work, tmp_path / "second"), items),
     )

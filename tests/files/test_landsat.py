@@ -74,10 +74,12 @@ def test_each_generation(kind, tmp_path):
     scene = select_bands(open_scene(write_product(tmp_path, kind)), None)
     *_, quality, scale, offset = PRODUCTS[kind]
     values, obscured = scene.read(scene.grid.whole)
-    np.testing.assert_allclose(values[:, 3:], STORED[:, 3:] * scale + offset, rtol=1e-6)
+    np.testing.assert_allclose(values[:, 3:], STORED[:, 3:] * float(scale) + offset, rtol=1e-6)
     assert scene.date == "2001-07-30"
     if quality:
-        assert obscured[:2].all() and np.isnan(values[:, 2]).all() and obscured[3:].mean() < 0.01
+        assert obscured[:2].all() and np.isnan(values[:, 2]).all()
+        saturated = (STORED == 20_000).any(0) & (scale == 1e-4)
+        np.testing.assert_array_equal(obscured[3:], saturated[3:])
 
 
 @pytest.mark.parametrize("archive", ["s.tar", "s.tar.gz"])

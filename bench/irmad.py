@@ -1,0 +1,31 @@
+"""IR-MAD (Canty and Nielsen 2008), the usual automatic calibration, as the baseline."""
+
+import numpy as np
+from scipy import linalg, special
+
+
+def irmad(
+    subject: np.ndarray, reference: np.ndarray, *, max_iter: int = 50, tol: float = 1e-3
+) -> tuple[np.ndarray, np.ndarray]:
+    """Offsets and gains, by orthogonal regression on pixels whose no-change probability is > 0.95."""
+    bands = len(subject)
+    pixels = np.concatenate([subject, reference]).reshape(2 * bands, -1).astype(float)
+    unchanged, last = np.ones(pixels.shape[1]), np.zeros(bands)
+    for _ in range(max_iter):
+        centred = pixels - (pixels @ unchanged / unchanged.sum())[:, None]
+        cov = (centred * unchanged) @ centred.T / unchanged.sum()
+        roots = [linalg.cholesky(c, lower=True) for c in (cov[:bands, :bands], cov[bands:, bands:])]
+        first, second = map(linalg.inv, roots)
+        left, correlations, right = linalg.svd(first @ cov[:bands, bands:] @ second.T)
+        to_differences = np.hstack([left.T @ first, -right @ second])
+        standard = to_differences / np.sqrt(2 * (1 - correlations))[:, None] @ centred
+        unchanged = special.chdtrc(bands, np.einsum("ij,ij->j", standard, standard))
+        if np.abs(correlations - last).max() < tol:
+            break
+        last = correlations
+
+    x, y = np.split(pixels[:, unchanged > 0.95], 2)
+    xy = ((x - x.mean(1, keepdims=True)) * y).mean(1)
+    excess = y.var(1) - x.var(1)
+    gain = (excess + np.hypot(excess, 2 * xy)) / (2 * xy)
+    return y.mean(1) - gain * x.mean(1), gain
