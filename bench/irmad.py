@@ -7,7 +7,7 @@ from scipy import linalg, special
 def irmad(
     subject: np.ndarray, reference: np.ndarray, *, max_iter: int = 50, tol: float = 1e-3
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Offsets and gains, by orthogonal regression on pixels whose no-change probability is > 0.95."""
+    """Offsets and gains, by orthogonal regression where the no-change probability is > 0.95."""
     bands = len(subject)
     pixels = np.concatenate([subject, reference]).reshape(2 * bands, -1).astype(float)
     unchanged, last = np.ones(pixels.shape[1]), np.zeros(bands)

@@ -31,4 +31,4 @@ def race(jobs: dict[str, Callable[[], object]], rounds: int = 5) -> dict[str, np
 def ratio(peer: np.ndarray, ours: np.ndarray) -> str:
     """The median over the rounds, and the range."""
     each = peer / ours
-    return f"{np.median(each):.1f} ({each.min():.1f}-{each.max():.1f})"
+    return f"{np.median(each):.3g} ({each.min():.3g}-{each.max():.3g})"

@@ -9,7 +9,7 @@ from typing import Any
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
-_MIN_MEMORY = 100_000
+MIN_MEMORY = 100_000
 
 
 def one_of(name: str, value: Any, allowed: Collection[str]) -> str:
@@ -42,7 +42,7 @@ def byte_count(name: str, value: Any) -> int:
     """Bytes, from a number or from text such as "64MB" or "1.5 GiB"."""
     match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]i?|)b?", str(value).strip().lower())
     size = int(float(match[1]) * _UNITS[match[2]]) if match else 0
-    if size < _MIN_MEMORY:
+    if size < MIN_MEMORY:
         raise ValueError(f"{name} must be a size of at least 100kB, such as '512MB'; got {value!r}")
     return size
 

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from cpu_fallback.status import Status
+from gpukit._checks import MIN_MEMORY
 from gpukit._cli.console import note
 from gpukit._cli.engines import preferred_engine
 from gpukit._cli.masks import open_mask, read_mask
@@ -88,10 +89,8 @@ def run(
         start_runner(memory=memory, workers=workers, scheduler=scheduler, quiet=quiet) as runner,
         map_writer(output, cube, every_layer, "trend", tags) as write,
     ):
-        options = model | {
-            "engine": engine,
-            "memory": None if engine == "cuda" else runner.memory // 4,
-        }
+        host_memory = max(runner.memory // 4, MIN_MEMORY)
+        options = model | {"engine": engine, "memory": None if engine == "cuda" else host_memory}
         for variable in cube.variables:
             job = Job(variable, cube.grid, dates, time, mask_scene, options)
             statuses, left_out = _map_variable(job, layers[variable.name], write, runner, output)

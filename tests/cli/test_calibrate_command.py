@@ -126,8 +126,11 @@ def test_mask(succeeds, refuses):
 
 
 def test_clipping_is_counted(succeeds):
-    assert "did not fit uint8" in succeeds(*COMMAND, "--dtype", "uint8")
-    assert read_raster("out.tif")[0, PAIR.subject[0] > 225].min() == 255
+    write_raster("r.tif", 2 * PAIR.reference.astype("u2"))
+    succeeds(*COMMAND)
+    too_bright = read_raster("out.tif") > 255.5
+    assert f"{too_bright.sum():,} values did not fit uint8" in succeeds(*COMMAND, "--dtype", "uint8")
+    assert read_raster("out.tif")[too_bright].min() == 255
 
 
 def test_one_hopeless_subject_does_not_stop_the_rest(gpukit_cli):
