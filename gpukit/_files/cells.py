@@ -11,12 +11,15 @@ _MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "
 _MISSING |= {"#div/0!", "#value!", "#num!", "#ref!"}
 _MISSING_NUMBER = {"none", "missing", "nil"}  # among words, these are categories like any other
 _ISO_DATE = r"\d{4}[-/]\d\d?[-/]\d\d?([T ]\d\d?:\d\d.*)?"
-_OTHER_DATE = r"\d\d?[-/.](\d\d?|[A-Za-z]{3})[-/.]\d{2,4}( .*)?"
+_OTHER_DATE = (
+    r"(\d\d?[-/. ]+(\d\d?|[A-Za-z]{3,9})|[A-Za-z]{3,9}\.? \d\d?)[-/., ]+(\d\d|\d{4})( .*)?"
+)
+_DATE_FORMATS = ("%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d-%B-%Y", "%b-%d-%Y", "%B-%d-%Y")
 
 
 def _number_pattern(decimal: str) -> str:
     point, other = re.escape(decimal), re.escape("," if decimal == "." else ".")
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{other} '’\xa0\u202f]\d{{3}})+)"
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{other} '’]\d{{3}})+)"
     return rf"[-+]?(({whole}({point}\d*)?|{point}\d+)([eE][-+]?\d+)?|[iI]nf(inity)?)"
 
 
@@ -45,7 +48,11 @@ def _texts(column: pd.Series) -> pd.Series:
     """The cells that are text and not blank, with the usual disguises of a number removed."""
     text = column[[isinstance(cell, str) for cell in column]].astype(object)
     text = text[~text.str.lower().isin(_MISSING)]
-    return text.str.replace("−", "-").str.replace(r"""^(?:'|=")(.*?)"?$""", r"\1", regex=True)
+    return (
+        text.str.normalize("NFKC")
+        .str.replace("−", "-")
+        .str.replace(r"""^(?:'|=")(.*?)"?$""", r"\1", regex=True)
+    )
 
 
 def _matching(text: pd.Series, pattern: str) -> pd.Series:
@@ -86,25 +93,42 @@ def _typed(column: pd.Series, text: pd.Series, decimal: str) -> pd.Series:
     numeric = _matching(text, _number_pattern(decimal))
     filled = len(stored) + len(text)
 
-    dated = _matching(text, _ISO_DATE)
-    if is_date.sum() + (dated | _matching(text, _OTHER_DATE)).sum() > filled / 2 > numeric.sum():
-        values = pd.concat([stored.map(str), text[dated].str.replace("/", "-")]).astype(object)
-        dates = pd.to_datetime(values, format="ISO8601", utc=True, errors="coerce")
-        _refuse(
-            column, pd.concat([values[dates.isna()], text[~dated]]), "a date such as 2020-01-31"
-        )
-        return dates.dt.tz_convert(None).reindex(column.index)
+    dated = _matching(text, f"{_ISO_DATE}|{_OTHER_DATE}")
+    if is_date.sum() + dated.sum() > filled / 2 > numeric.sum():
+        return _dates(column, pd.concat([stored.map(str), text]).astype(object))
 
     has_digits = _matching(text, r"[^\w]{0,2}[\d.,]+ ?\W?")
     if filled and len(stored) + (numeric | has_digits).sum() <= filled / 2:
         return column.map(str).astype(object).where(column.index.isin([*stored.index, *text.index]))
+    if not filled:
+        raise ValueError(f"the column {column.name} is empty")
     strays = text[~numeric & ~text.str.lower().isin(_MISSING_NUMBER)]
     odd = stored[[not isinstance(cell, int | float) for cell in stored]]
-    _refuse(column, pd.concat([strays, odd]), f"a number; for categories write C({column.name})")
+    _refuse(
+        column,
+        pd.concat([strays, odd]),
+        f"a number; fix it, or write C({column.name}) for categories",
+    )
     digits = (
         text[numeric].str.replace(rf"[^-+\w{decimal}]", "", regex=True).str.replace(decimal, ".")
     )
     return pd.concat([stored.astype(float), digits.astype(float)]).reindex(column.index)
+
+
+def _dates(column: pd.Series, text: pd.Series) -> pd.Series:
+    """ISO dates, or another form if the column as a whole allows just one reading."""
+    iso = text.where(_matching(text, _ISO_DATE), "").str.replace("/", "-")
+    readings = [pd.to_datetime(iso, format="ISO8601", utc=True, errors="coerce")]
+    dashed = text.str.replace(r"[-/., ]+", "-", regex=True)
+    readings += [pd.to_datetime(dashed, format=f, utc=True, errors="coerce") for f in _DATE_FORMATS]
+    best = max(readings, key=lambda dates: dates.count())
+    _refuse(column, text[best.isna()], "a date such as 2020-01-31")
+    for other in readings:
+        if other.notna().all():
+            _refuse(
+                column, text[other != best], "clear about day and month; write it as 2020-01-31"
+            )
+    return best.dt.tz_convert(None).reindex(column.index)
 
 
 def _refuse(column: pd.Series, strays: pd.Series, expected: str) -> None:

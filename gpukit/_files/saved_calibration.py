@@ -12,7 +12,7 @@ import numpy as np
 
 from cpu_fallback.status import Status
 from gpukit._arrays import to_host
-from gpukit._calibration.result import BAND_COLUMNS, Calibration
+from gpukit._calibration.result import BAND_COLUMNS, FAILURES, Calibration
 from gpukit._files.atomic import atomic_path
 from gpukit._labels import Labels
 
@@ -59,9 +59,11 @@ def read(path: str | os.PathLike[str]) -> Calibration:
         raise ValueError(f"{path} is not a saved calibration: it is not JSON ({error})") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f'{path} is not a saved calibration: it lacks "format": "{FORMAT}"')
-    if document.get("version") != VERSION:
+    if not isinstance(document.get("version"), int | float):
+        raise ValueError(f"{path} is damaged: its version must be a number")
+    if document["version"] != VERSION:
         raise ValueError(
-            f"{path} has format version {document.get('version')!r}, and this gpukit reads "
+            f"{path} has format version {document['version']}, and this gpukit reads "
             f"version {VERSION}; upgrade gpukit"
         )
     try:
@@ -83,6 +85,10 @@ def _from_document(document: dict[str, Any]) -> Calibration:
         if values.shape != (len(bands),):
             raise ValueError(f"{name} must have one value for each of {len(bands)} bands")
 
+    has_line = ~np.isin(arrays["band_status"], FAILURES)
+    if not np.isfinite(arrays["gain"] + arrays["offset"])[has_line].all():
+        raise ValueError("a calibrated band has no gain or offset")
+
     height, width = map(int, document["shape"])
     if not 0 < height * width <= _MAX_PIXELS:
         raise ValueError(f"its shape is {height} x {width}")
@@ -101,7 +107,7 @@ def _from_document(document: dict[str, Any]) -> Calibration:
         invariant=invariant.reshape(height, width).astype(bool),
         status=Status[document["status"]],
         bands=bands,
-        counts=dict(document["counts"]),
+        counts={reason: int(count) for reason, count in dict(document["counts"]).items()},
         nodata=(subject_fill, reference_fill),
         metadata=dict(document["metadata"]),
     )

@@ -16,6 +16,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from gpukit._files import quality
 from gpukit._files.grid import Grid, Window, shape_of
+from gpukit._threads import thread_count
 
 # GDAL's default cache is a share of the machine's memory, whatever the budget.
 GDAL_OPTIONS = {"GDAL_CACHEMAX": 96_000_000, "GDAL_PAM_ENABLED": True}
@@ -27,8 +28,9 @@ _FINER = 2.0  # source pixels per target pixel, from which they are averaged
 @contextmanager
 def open_raster(path: str) -> Iterator[Any]:
     """A rasterio dataset whose errors, on opening or reading, name the file and the cause."""
+    threads = {"GDAL_NUM_THREADS": str(thread_count())}
     try:
-        with warnings.catch_warnings(), rasterio.Env(**GDAL_OPTIONS):
+        with warnings.catch_warnings(), rasterio.Env(**GDAL_OPTIONS, **threads):
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
             with rasterio.open(path) as dataset:
                 yield dataset

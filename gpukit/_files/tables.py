@@ -48,13 +48,13 @@ def read_table(
         raise ValueError(f"{path} does not exist, or is not a file")
     with path.open("rb") as file:
         start = file.read(8)
+    notes: list[str] = []
     if start.startswith(b"PAR1"):
-        return Table(_parquet(path, wanted), [])
+        return Table(_parquet(path, wanted, notes), notes)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted Excel file; save it as .xlsx or .csv")
     _check_size(path, path.stat().st_size)
 
-    notes: list[str] = []
     delimiter = None
     if start.startswith(b"PK\x03\x04"):
         rows = _workbook(path, wanted, sheet, notes)
@@ -70,7 +70,14 @@ def read_table(
 
 
 def clean_text(text: str) -> str:
-    return unicodedata.normalize("NFC", text).strip(" \t\r\n\xa0\u202f\u200b\ufeff\x1a")
+    """One form of each accent, no invisible marks, and single spaces."""
+    if not text.isascii():
+        text = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFC", text))
+    return " ".join(text.rstrip("\x1a").split())
+
+
+def _folded(name: str) -> str:
+    return re.sub(r"[\s_]", "", name.casefold())
 
 
 def _check_size(path: Path, size: int) -> None:
@@ -80,17 +87,17 @@ def _check_size(path: Path, size: int) -> None:
         )
 
 
-def _parquet(path: Path, wanted: Collection[str]) -> pd.DataFrame:
+def _parquet(path: Path, wanted: Collection[str], notes: list[str]) -> pd.DataFrame:
     if not find_spec("pyarrow"):
         raise ValueError(f"reading {path} needs PyArrow; run `pip install pyarrow`")
     from pyarrow import parquet
 
     try:
-        names = {clean_text(name): name for name in parquet.read_schema(path).names}
-        _check_names(list(names), wanted)
-        table = parquet.read_table(path, columns=[names[name] for name in wanted])
-        frame = table.to_pandas(ignore_metadata=True, date_as_object=False).rename(
-            columns=clean_text
+        names = parquet.read_schema(path).names
+        positions = _positions(list(map(clean_text, names)), wanted, notes)
+        table = parquet.read_table(path, columns=[names[k] for k in positions.values()])
+        frame = table.rename_columns(list(wanted)).to_pandas(
+            ignore_metadata=True, date_as_object=False
         )
     except (OSError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
@@ -175,22 +182,28 @@ def _names(row: Iterable[Any]) -> list[str]:
 
 def _best_header(rows: Iterable[Iterable[Any]], wanted: Collection[str]) -> tuple[float, int]:
     """The score and index of the first row with the most wanted names, or else the most words."""
-    folded, scores = {name.casefold() for name in wanted}, [(0.0, 0)]
+    folded, scores = set(map(_folded, wanted)), [(0.0, 0)]
     for index, row in enumerate(islice(rows, _HEADER_WITHIN)):
         names = _names(row)
         words = sum(bool(re.match(r"[^\W\d]", name)) for name in names)
-        scores.append(
-            (len(folded & {name.casefold() for name in names}) + words / (words + 1), index)
-        )
+        scores.append((len(folded & set(map(_folded, names))) + words / (words + 1), index))
     return max(scores, key=lambda score: score[0])
 
 
-def _check_names(names: list[str], wanted: Collection[str]) -> None:
+def _positions(names: list[str], wanted: Collection[str], notes: list[str]) -> dict[str, int]:
+    """Where each wanted column is. Case, spaces and underscores may differ if only one fits."""
+    positions = {}
     for name in wanted:
-        if name not in names:
+        found = [k for k, known in enumerate(names) if known == name]
+        found = found or [k for k, known in enumerate(names) if _folded(known) == _folded(name)]
+        if not found:
             raise ValueError(missing_column(name, [known for known in names if known]))
-        if names.count(name) > 1:
-            raise ValueError(f"{names.count(name)} columns are called {name!r}")
+        if len(found) > 1:
+            raise ValueError(f"{len(found)} columns are called {name!r}")
+        if names[found[0]] != name:
+            notes.append(f"{name!r} is taken to be the column {names[found[0]]!r}")
+        positions[name] = found[0]
+    return positions
 
 
 def _body(rows: Rows, wanted: Collection[str], notes: list[str]) -> pd.DataFrame:
@@ -199,7 +212,7 @@ def _body(rows: Rows, wanted: Collection[str], notes: list[str]) -> pd.DataFrame
         raise ValueError("it is empty")
     _, top = _best_header(rows, wanted)
     names = _names(rows[top])
-    _check_names(names, wanted)
+    columns = _positions(names, wanted, notes)
     body = {k: cells for k, row in enumerate(rows[top + 1 :], top + 2) if (cells := _cleaned(row))}
 
     widths = Counter(map(len, body.values()))
@@ -210,7 +223,9 @@ def _body(rows: Rows, wanted: Collection[str], notes: list[str]) -> pd.DataFrame
         )
     for number, cells in list(body.items()):
         first = str(next(cell for cell in cells if cell != ""))
-        remark = len(cells) == 1 and len(names) > 1 and re.search(r"[^\W\d]{2}|^#|^[-=_]{3}", first)
+        remark = (
+            len(cells) == 1 and len(names) > 1 and re.search(r"[^\W\d]{2}|^#|^[-=_`]{3}", first)
+        )
         summary = _SUMMARY_ROW.fullmatch(first) and number >= len(rows) - 10
         if remark or summary or first.startswith("# ") or _names(cells) == names:
             notes.append(f"row {number} is not data, and is left out: {first[:40]!r}")
@@ -221,6 +236,5 @@ def _body(rows: Rows, wanted: Collection[str], notes: list[str]) -> pd.DataFrame
             )
     if not body:
         raise ValueError("it has a header but no rows")
-    columns = {name: names.index(name) for name in wanted}
     picked = {n: [c[k] if k < len(c) else "" for c in body.values()] for n, k in columns.items()}
     return pd.DataFrame(picked, index=list(body), dtype=object)

@@ -24,6 +24,13 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, str | None
     except UnicodeDecodeError as error:
         if encoding:
             raise ValueError(f"the text is not {encoding}: {error.reason}") from None
+    mostly = content.decode("utf-8", errors="surrogateescape")
+    strays = len(re.findall("[\udc80-\udcff]", mostly))
+    if (
+        len(re.findall(r"[^\x00-\x7f]", mostly)) >= 4 * strays
+    ):  # UTF-8, with a few letters pasted in
+        mended = re.sub("[\udc80-\udcff]", lambda match: chr(ord(match[0]) - 0xDC00), mostly)
+        return mended.lstrip("\ufeff"), "UTF-8 with some Latin-1"
     guess = _legacy_encoding(content)
     return content.decode(guess, errors="replace"), guess
 

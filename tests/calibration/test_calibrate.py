@@ -230,6 +230,7 @@ def test_version_1_still_opens():
         ({"version": 2}, "upgrade gpukit"),
         ({"format": "other"}, "not a saved calibration"),
         ({"gain": [1.0]}, "gain must have one value for each of 2"),
+        ({"gain": [1.0, None]}, "has no gain"),
         ({"invariant": "AAAA"}, "damaged"),
     ],
 )

@@ -129,7 +129,9 @@ def test_clipping_is_counted(succeeds):
     write_raster("r.tif", 2 * PAIR.reference.astype("u2"))
     succeeds(*COMMAND)
     too_bright = read_raster("out.tif") > 255.5
-    assert f"{too_bright.sum():,} values did not fit uint8" in succeeds(*COMMAND, "--dtype", "uint8")
+    assert f"{too_bright.sum():,} values did not fit uint8" in succeeds(
+        *COMMAND, "--dtype", "uint8"
+    )
     assert read_raster("out.tif")[too_bright].min() == 255
 
 

@@ -43,6 +43,8 @@ TEXTS = {
     "spaces": CSV.replace(",", " , ").replace("\n", " \n ").encode(),
     "total": f"{CSV}Total,,999\n".encode(),
     "repeated header": (CSV + CSV.splitlines()[0]).encode(),
+    "other case": CSV.replace("dry mass", "Dry_Mass").encode(),
+    "one pasted byte": CSV.encode().replace("é".encode(), b"\xe9", 1),
     "thousands": TABLE.to_csv(index=False, float_format="{:,.2f}".format).encode(),
 }
 
@@ -62,6 +64,15 @@ def test_workbook_and_parquet(fit, refuses):
     pytest.importorskip("pyarrow")
     TABLE.set_index("höhe").to_parquet("t.parquet")
     assert_clean_result(fit("t.parquet"))
+
+
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y", "%B %d, %Y"]
+)
+def test_dates_count_in_years(fit, form):
+    dates = pd.date_range("2001-01-05", periods=20, freq="37D")
+    pd.DataFrame({"y": np.arange(20) * 37 / 365.25, "t": dates.strftime(form)}).to_csv("t.csv")
+    assert fit("t.csv", formula="y ~ t")["coef"][1] == pytest.approx(1)
 
 
 def test_by_equals_a_loop(fit, succeeds):
@@ -92,8 +103,9 @@ def test_by_equals_a_loop(fit, succeeds):
         ("y,x\n1,2\n2,3\n3,4O\n4,5\n", "row 4, column x: '4O' is not a number"),
         ('y,x\n1,"1,234"\n2,"2,345"\n3,"3,456"\n', "give --decimal"),
         ("y,x\n1,2\n2,3,5\n3,4\n", "row 3 has 3 fields"),
-        ("y,x\n1,01/02/2020\n2,03/02/2020\n", "not a date such as"),
-        ("Y,x\n1,2\n", "no column 'y'; did you mean 'Y'"),
+        ("y,x\n1,01/02/2020\n2,03/02/2020\n", "not clear about day and month"),
+        ("y,x1\n1,2\n", "no column 'x'; did you mean 'x1'"),
+        ("y,x\n1,\n2,\n", "the column x is empty"),
         ("y,x,x\n1,2,3\n", "2 columns are called 'x'"),
         ("y,x\n1,2\n2,3\n", "2 complete rows are too few"),
         ("y,x\n1,2\n2,2\n3,2\n", "a term is constant"),
