@@ -17,7 +17,7 @@ from gpukit._cli.images import for_each_scene, output_paths, show_notes, write_c
 from gpukit._cli.masks import open_mask, read_mask
 from gpukit._cli.runner import Runner, start_runner
 from gpukit._files.atomic import atomic_path, check_outputs
-from gpukit._files.grid import Window
+from gpukit._files.grid import Grid, Window
 from gpukit._files.rasters import find_scenes, match_bands, open_scene, select_bands
 from gpukit._files.scene import Scene
 
@@ -68,14 +68,17 @@ def run(
                 select_bands(subject, [stratify_band]).bands[0]
             )
 
-        step = lattice_step(subject.grid.height, subject.grid.width)
-        *scenes, left_out = _read_lattice(subject, matched, mask_scene, step, runner)
+        overlap = subject.grid.overlap(base.grid)
+        grid = subject.grid.part(overlap)
+        step = lattice_step(grid.height, grid.width)
+        *scenes, left_out = _read_lattice(subject, matched, mask_scene, grid, step, runner)
         with busy(f"Calibrating {path.name}", quiet=quiet):
             # Fill was removed in reading, where it is still a stored number.
             fitted = calibrate(
                 *scenes, mask=left_out, nodata=None, engine=preferred_engine(engine), **options
             )
         metadata = {"subject": _record(subject), "reference": _record(matched), "step": step}
+        metadata["origin"] = [span.start for span in overlap]
         fitted = replace(fitted, bands=tuple(names), metadata=metadata)
         if fitted.status in FAILURES:
             raise ValueError(f"cannot calibrate {path} to {reference}: {fitted.message}")
@@ -108,17 +111,19 @@ def _record(scene: Scene) -> dict[str, Any]:
 
 
 def _read_lattice(
-    subject: Scene, reference: Scene, mask: Scene | None, step: int, runner: Runner
+    subject: Scene, reference: Scene, mask: Scene | None, grid: Grid, step: int, runner: Runner
 ) -> Arrays:
     """Every `step`-th row and column: the pixels that `gpukit.calibrate` would look at."""
-    grid, bands = subject.grid, len(subject.bands)
+    bands = len(subject.bands)
     shape = (-(-grid.height // step), -(-grid.width // step))
     scenes = [np.empty((bands, *shape), scene.width) for scene in (subject, reference)]
     lattice = (scenes[0], scenes[1], np.empty(shape, bool))
     windows = grid.windows(runner.memory // (16 * bands), (subject.block[0], grid.width))
     windows = [(slice(-(-r.start // step) * step, r.stop), c) for r, c in windows]
     windows = [window for window in windows if window[0].start < window[0].stop]
-    parts = runner.map(partial(_lattice_rows, subject, reference, mask, step), windows, "Reading")
+    parts = runner.map(
+        partial(_lattice_rows, subject, reference, mask, grid, step), windows, "Reading"
+    )
     for (rows, _), arrays in zip(windows, parts, strict=True):
         for whole, part in zip(lattice, arrays, strict=True):
             whole[..., rows.start // step : -(-rows.stop // step), :] = part
@@ -126,12 +131,12 @@ def _read_lattice(
 
 
 def _lattice_rows(
-    subject: Scene, reference: Scene, mask: Scene | None, step: int, window: Window
+    subject: Scene, reference: Scene, mask: Scene | None, grid: Grid, step: int, window: Window
 ) -> Arrays:
-    ours, theirs = (scene.read(window, subject.grid, step) for scene in (subject, reference))
+    ours, theirs = (scene.read(window, grid, step) for scene in (subject, reference))
     left_out = ours.obscured | theirs.obscured
     if mask:
-        left_out |= read_mask(mask, window, subject.grid, step)
+        left_out |= read_mask(mask, window, grid, step)
     return ours.values, theirs.values, left_out
 
 

@@ -71,6 +71,11 @@ class Grid:
             spans.append(slice(max(int(values.min()) - 1, 0), min(int(values.max()) + 2, size)))
         return (spans[0], spans[1]), area / (self.height * self.width)
 
+    def overlap(self, other: "Grid") -> Window:
+        """The part of us that `other` may cover."""
+        placed = self.transform is not None and other.transform is not None
+        return (other.footprint_in(self)[0] if placed else None) or self.whole
+
     def windows(self, pixels: int, block: tuple[int, int] = (1, 1)) -> list[Window]:
         """Windows of about `pixels`, in reading order, made of whole storage blocks."""
         block_rows, block_columns = min(block[0], self.height), min(block[1], self.width)

@@ -130,7 +130,7 @@ def open_product(path: Path) -> Scene:
 
 def _folder(path: Path) -> tuple[Metadata, dict[str, str]]:
     folder = path if path.is_dir() else path.parent
-    files = {file.name.lower(): str(file) for file in folder.iterdir() if file.is_file()}
+    files = {file.name.lower(): str(file) for file in folder.absolute().iterdir() if file.is_file()}
     mtl = Path(_only_mtl(path, list(files.values()))) if path.is_dir() else path
     with mtl.open("rb") as file:
         return Metadata.parse(str(mtl), file.read(_MAX_MTL_BYTES)), files

@@ -1,9 +1,10 @@
 """Cubes in NetCDF files and Zarr stores."""
 
 import os
+import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -22,6 +23,7 @@ from gpukit._files.grid import Grid, Window
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
 _X_NAMES = ("x", "lon", "longitude", "easting", "col", "column", "rlon")
 _PROBE_VALUES = 2_000_000
+_NETCDF_LOCK = threading.Lock()  # a Dask worker has threads, and the NetCDF library allows none
 
 
 def is_cube_file(path: Path) -> bool:
@@ -40,8 +42,10 @@ def _opened(path: Path) -> Iterator[xr.Dataset]:
             raise ValueError(f"reading {path} needs Zarr; run `pip install zarr`")
         options = {"engine": "zarr", "consolidated": False}
     try:
-        dataset = xr.open_dataset(path, cache=False, decode_timedelta=False, **options)
-        with dataset:
+        with (
+            nullcontext() if _is_zarr(path) else _NETCDF_LOCK,
+            xr.open_dataset(path, cache=False, decode_timedelta=False, **options) as dataset,
+        ):
             yield dataset
     except (OSError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or error
@@ -203,7 +207,7 @@ def _variable(path: Path, array: xr.DataArray, dims: tuple[str, ...]) -> Variabl
     dates, rows, columns = (chunks[array.dims.index(dim)] for dim in dims)
     name, units = str(array.name), str(array.attrs.get("units", ""))
     return Variable(
-        name, units, width, (dates, rows, columns), ArrayReader(path, name, dims, width)
+        name, units, width, (dates, rows, columns), ArrayReader(path.absolute(), name, dims, width)
     )
 
 

@@ -117,7 +117,7 @@ def _open_file(path: Path) -> Scene:
         bands = tuple(
             Band(
                 name=(dataset.descriptions[k] or "").strip() or str(k + 1),
-                path=str(path),
+                path=str(path.absolute()),
                 index=k + 1,
                 scale=dataset.scales[k],
                 offset=dataset.offsets[k],

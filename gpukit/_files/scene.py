@@ -36,9 +36,9 @@ def open_raster(path: str) -> Iterator[Any]:
                 yield dataset
     except RasterioError as error:
         cause = str(error.__cause__ or error).splitlines()[0]
+        name = path.removeprefix("/vsitar/").removeprefix(f"{Path.cwd()}/")
         raise ValueError(
-            f"cannot read {path.removeprefix('/vsitar/')}: it is truncated, damaged or not a "
-            f"raster ({cause})"
+            f"cannot read {name}: it is truncated, damaged or not a raster ({cause})"
         ) from None
 
 

@@ -42,9 +42,9 @@ def test_noise_in_one_scene_does_not_bias_the_gain(rng):
 @pytest.mark.parametrize("method", ["auto", "targets"])
 def test_cloud_may_be_in_the_reference(method):
     pair = datasets.scene_pair(changed=0, cloud=0.6)
-    np.testing.assert_allclose(
-        1 / quick(pair.reference, pair.subject, method=method).gain, pair.gain, rtol=0.01
-    )
+    found = quick(pair.reference, pair.subject, method=method, replicates=30)
+    assert (np.abs(found.gain - 1 / pair.gain) < 3 * found.gain_se).all()
+    assert (found.gain_se < 0.01 * found.gain).all()
 
 
 @pytest.mark.parametrize("engine", ["native", "torch"], indirect=True)

@@ -93,6 +93,8 @@ def test_a_reference_on_another_grid(succeeds, how):
     succeeds(*COMMAND)
     np.testing.assert_allclose(gain(), PAIR.gain, rtol=0.01)
     assert np.isfinite(read_raster("out.tif")).all()
+    origin = Calibration.load("out.calibration.json").metadata["origin"]
+    assert origin == ([9, 6] if how == "extent" else [0, 0])  # with a margin of one pixel
 
 
 def test_bands_pair_by_name_or_as_asked(succeeds):
