@@ -37,16 +37,16 @@ def calibration() -> str:
         ("targets", 0, 30),
         ("targets", 2, 30),
     ):
-        z = []
+        covered, z = [], []
         for seed in range(pairs):
             pair = datasets.scene_pair(
                 shape=(200, 200), noise=2, noise_range=noise_range, seed=seed
             )
             fit = calibrate(pair.subject, pair.reference, method=method, replicates=100)
-            z.append(
-                [(fit.gain - pair.gain) / fit.gain_se, (fit.offset - pair.offset) / fit.offset_se]
-            )
-        gain, offset = (np.abs(z) < 1.96).mean(axis=(0, 2))
+            bounds, truth = fit.conf_int(), np.column_stack([pair.offset, pair.gain])
+            covered.append((bounds[..., 0] < truth) & (truth < bounds[..., 1]))
+            z.append((fit.gain - pair.gain) / fit.gain_se)
+        offset, gain = np.mean(covered, axis=(0, 1))
         noise = f"smoothed over {noise_range} pixels" if noise_range else "independent"
         rows.append(
             [
@@ -54,7 +54,7 @@ def calibration() -> str:
                 pairs,
                 f"{gain:.1%}",
                 f"{offset:.1%}",
-                f"{np.mean(z, (0, 2))[0]:+.2f}",
+                f"{np.mean(z):+.2f}",
             ]
         )
     return table(["Calibration: method, noise", "pairs", "gain", "offset", "gain bias / se"], rows)

@@ -126,6 +126,7 @@ def calibrate(
         labels,
         **arrays,
         status=found.status,
+        df=found.df,
         bands=tuple(map(str, names)),
         counts=counts,
         nodata=screen.fills,

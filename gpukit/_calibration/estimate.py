@@ -33,6 +33,7 @@ class Estimate:
     target_position: np.ndarray
     lines: Lines | None = None  # pixels within `cutoff` of these are invariant
     cutoff: float = 0.0
+    df: int = 0
 
 
 def estimate(
@@ -79,8 +80,10 @@ def estimate(
         status = Status.EXACT_FIT
     whitening = xp.astype(whitening, gain.dtype) / sample.spread[bands:]
     lines = Lines(*(to_host(part).astype(sample.width) for part in (offset, gain, whitening)))
+    # Errors are uncertain from having few tiles, and again from having few replicates.
+    df = round(1 / (1 / (sample.tiles.shape[0] - 1) + 1 / (replicates - 1))) if replicates else 0
     chosen = xp.reshape(pool.position, (-1,))[selection.weights[0, :] > 0]
-    return Estimate(status, correlation, columns, to_host(chosen), lines, cutoff)
+    return Estimate(status, correlation, columns, to_host(chosen), lines, cutoff, df)
 
 
 def _related(correlation: np.ndarray, pixels: float) -> bool:

@@ -48,6 +48,8 @@ class Calibration(Result):
         says why.
     gain, offset, gain_se, offset_se : (band,)
         NaN for a band that has no line; `band_status` says why.
+    df : int
+        Degrees of freedom of the errors, for `conf_int`.
     scale, correlation : (band,)
         The standard deviation of the residuals of the pixels fitted, and the correlation between
         the scenes on the unchanged pixels.
@@ -74,6 +76,7 @@ class Calibration(Result):
     targets: Array = output("stratified targets")
     invariant: Array = output("pixels that agree with the calibration")
     status: Status
+    df: int
     bands: tuple[str, ...]
     counts: Mapping[str, int]
     nodata: tuple[float | None, float | None]
@@ -132,7 +135,7 @@ class Calibration(Result):
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Confidence intervals (band, 2, 2): for the offset then the gain, lower then upper."""
-        quantile = float(special.ndtri((1 + between("level", level, 0, 1)) / 2))
+        quantile = float(special.stdtrit(self.df, (1 + between("level", level, 0, 1)) / 2))
         xp = array_namespace(bare(self.gain))
         with device_of(bare(self.gain)):
             value = xp.stack([bare(self.offset), bare(self.gain)], axis=1)

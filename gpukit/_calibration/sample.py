@@ -12,7 +12,8 @@ from gpukit._arrays import bits, is_float, to_float, widest_float
 from gpukit._calibration.screen import Pair
 
 LATTICE_PIXELS = 2**22
-_TILES = 128
+# Tiles must be wide, since dependence across their edges is missed, yet many, for steady errors.
+_TILE_SIDE, _FEWEST_TILES, _MOST_TILES = 48, 36, 128
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 _FARTHEST = 1e4  # standard units; keeps the squares of wild values finite
 
@@ -105,7 +106,7 @@ def draw_sample(pair: Pair, bands: list[int], usable: Array, size: int, seed: in
     resolution = (quantum**2 / 12 + arithmetic**2) / spread**2
 
     pixels = _standardise(raw, centre, spread)
-    length = -(-count // min(_TILES, count // 4))
+    length = -(-count // min(_tile_count(usable.shape), count // 4))
     padding = xp.full((raw.shape[0], -count % length), xp.nan, dtype=raw.dtype, device=device(raw))
     tiles = xp.reshape(xp.concat([pixels, padding], axis=1), (raw.shape[0], -1, length))
     flat = xp.reshape(xp.permute_dims(tiles, (1, 0, 2)), (-1,))  # a copy, with each tile together
@@ -122,10 +123,14 @@ def evenly(values: Array, size: int) -> Array:
     return array_namespace(values).take(values, chosen, axis=values.ndim - 1)
 
 
+def _tile_count(shape: tuple[int, ...]) -> int:
+    return min(max(math.prod(shape) // _TILE_SIDE**2, _FEWEST_TILES), _MOST_TILES)
+
+
 def _tile_order(position: Array, shape: tuple[int, ...]) -> Array:
     """A key that runs along strips of rows, so that a run of keys is a compact block."""
     height, width = shape
-    strip = max(1, round(math.sqrt(height * width / _TILES)))
+    strip = max(1, round(math.sqrt(height * width / _tile_count(shape))))
     row, column = position // width, position % width
     return (row // strip * width + column) * strip + row % strip
 

@@ -30,6 +30,7 @@ def write(calibration: Calibration, path: str | os.PathLike[str]) -> None:
         "bands": calibration.bands,
         "band_status": [Status(code).name for code in to_host(calibration.band_status)],
         **{k: [x if math.isfinite(x) else None for x in v.tolist()] for k, v in columns.items()},
+        "df": calibration.df,
         "dtype": columns["gain"].dtype.name,
         "nodata": calibration.nodata,
         "counts": dict(calibration.counts),
@@ -102,7 +103,7 @@ def _from_document(document: dict[str, Any]) -> Calibration:
     return Calibration._build(
         Labels(),
         **arrays,
-        **{key: document[key] for key in ("method", "replicates", "seed", "engine")},
+        **{key: document[key] for key in ("df", "method", "replicates", "seed", "engine")},
         targets=targets,
         invariant=invariant.reshape(height, width).astype(bool),
         status=Status[document["status"]],

@@ -73,7 +73,7 @@ def test_intervals_cover(noise_range):
         pair = datasets.scene_pair(shape=(128, 128), noise=2, noise_range=noise_range, seed=seed)
         low, high = quick(pair.subject, pair.reference, replicates=50).conf_int()[:, 1].T
         covered.append((low < pair.gain) & (pair.gain < high))
-    assert 0.87 < np.mean(covered) < 0.99
+    assert 0.9 < np.mean(covered) < 0.985
 
 
 @settings(max_examples=8)
