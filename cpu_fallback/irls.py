@@ -15,7 +15,7 @@ _RUNNING = int(Status.NOT_CONVERGED)
 
 class IrlsResult(NamedTuple):
     coef: Array
-    cov: Array
+    cov: Array  # in units of the squared scale, which float32 can always hold
     scale: Array
     count: Array
     iterations: Array
@@ -52,12 +52,13 @@ def irls(y: Array, x: Array, *, loss: Loss, c: float, tol: float, max_iter: int)
     start = {"y": y, "used": used, "smallest": smallest, "coef": coef, "status": status}
     coef, scale, status, iterations = _iterate(start, x, loss, c, tol, max_iter)
 
-    residual = y - apply_matrix(x, coef)
+    residual = used * (y - apply_matrix(x, coef))
     close = present & (xp.abs(residual) <= 64 * _rounding(coef, smallest)[:, None])
     on_line = xp.sum(xp.astype(close, y.dtype), axis=-1)
     plain = status == int(Status.NOT_ROBUST)
-    cov = covariance(residual, used, x, xp.where(plain, xp.inf, c * scale), loss)
     scale = xp.where(plain, root_mean_square(residual, used, terms), scale)
+    limit = xp.where(plain, xp.inf, xp.full_like(scale, c))
+    cov = covariance(residual / scale[:, None], used, x, limit, loss)
 
     # Any p points can be fitted exactly, so that is no evidence for the model.
     trivial = (status == int(Status.EXACT_FIT)) & (on_line <= terms)
@@ -137,11 +138,12 @@ def _iterate(
             residual, allowed = xp.take(residual, keep, axis=0), xp.take(allowed, keep, axis=0)
             x = x if x.ndim == 2 else xp.take(x, keep, axis=0)
 
-        weights = live["used"] * weight(loss, residual / (c * live["scale"][:, None]))
-        step, energy, singular = _weighted_step(x, weights, residual)
-        live["settled"] = xp.sqrt(energy / xp.sum(live["used"], axis=-1)) <= allowed
+        standard = xp.where(live["used"] > 0, residual, 0.0) / live["scale"][:, None]
+        weights = live["used"] * weight(loss, standard / c)
+        step, energy, singular = _weighted_step(x, weights, standard)
+        live["settled"] = live["scale"] * xp.sqrt(energy / xp.sum(live["used"], axis=-1)) <= allowed
         live["status"] = xp.where(singular, int(Status.SINGULAR), live["status"])
-        live["coef"] = live["coef"] + step
+        live["coef"] = live["coef"] + step * live["scale"][:, None]
         live["steps"] = live["steps"] + xp.astype(~singular, xp.int32)
 
     row, *results = (xp.concat(parts, axis=0) for parts in zip(*ended, strict=True))

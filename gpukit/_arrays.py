@@ -37,6 +37,22 @@ def as_array(value: Any, name: str) -> Array:
     return value
 
 
+def declared_fill(value: Any) -> float | None:
+    """The fill of a DataArray that was read without masking."""
+    attrs = value.attrs if is_labelled(value) else {}
+    fills = (
+        np.ravel(attrs[key]) for key in ("_FillValue", "missing_value", "nodata") if key in attrs
+    )
+    return next((float(f[0]) for f in fills if f.dtype.kind in "iuf" and np.isfinite(f[0])), None)
+
+
+def without_fill(value: Any) -> Any:
+    """`value` with NaN for its declared fill, if it has one."""
+    if (fill := declared_fill(value)) is None:
+        return value
+    return value.astype(float_width(value.data)).where(value != fill)
+
+
 def _from_container(value: Any, name: str) -> np.ndarray:
     try:
         if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(item) for item in value):
@@ -105,7 +121,8 @@ def to_host(array: Array) -> np.ndarray:
     if is_dask_array(array):
         array = array.compute()
     if is_torch_array(array):
-        return array.detach().cpu().resolve_neg().numpy()
+        half = array.is_floating_point() and array.element_size() < 4
+        return (array.float() if half else array).detach().cpu().resolve_neg().numpy()
     if is_cupy_array(array):
         return array.get()
     if isinstance(array, np.ndarray | np.generic) or not is_array_api_obj(array):

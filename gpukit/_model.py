@@ -9,7 +9,16 @@ import numpy as np
 from array_api_compat import array_namespace, is_torch_array
 
 from cpu_fallback.arrays import Array
-from gpukit._arrays import as_array, device_of, float_width, is_labelled, move, to_float, unmask
+from gpukit._arrays import (
+    as_array,
+    device_of,
+    float_width,
+    is_labelled,
+    move,
+    to_float,
+    unmask,
+    without_fill,
+)
 from gpukit._labels import Labels
 from gpukit._series import Series, as_series
 
@@ -53,14 +62,13 @@ def linear_model(
             f"y has {series.length} observations along its axis, so X must be ({series.length}, p) "
             f"or (..., {series.length}, p); got {tuple(np.shape(X))}"
         )
-    if is_labelled(X) and is_labelled(y):
-        _check_same_coordinates(y, X)
+    check_aligned(y, X, "y and X")
     if is_torch_array(design.matrix) and isinstance(series.values, np.ndarray):
         series = replace(series, values=move(series.values, design.matrix))
     terms = ("intercept", *names) if intercept else names
     if not terms:
         raise ValueError("the model has no terms: X has no columns and intercept is False")
-    observed = Design(design.matrix, design.dim, series.index)
+    observed = Design(design.matrix, design.dim, series.index if series.dim else None)
     return Model(series, observed, terms, partial(_encode, series, intercept, names))
 
 
@@ -78,7 +86,7 @@ def _from_array(X: Any, series: Series, intercept: bool) -> tuple[Design, tuple[
     if is_labelled(X) and series.dim is not None:
         X, names = _in_order_of(X, series)
         coordinate = X[series.dim].values if series.dim in X.coords else None
-    matrix = unmask(as_array(X, "X"))
+    matrix = unmask(as_array(without_fill(X), "X"))
     if matrix.ndim == 0:
         raise ValueError(f"X must be (n,), (n, p) or (..., n, p); got {X!r}")
     if matrix.ndim == 1:
@@ -102,7 +110,7 @@ def _in_order_of(X: Any, series: Series) -> tuple[Any, Any]:
     if series.dim not in X.dims or len(own) > 1:
         raise ValueError(
             f"X must have the dimension {series.dim!r}, any of {batch}, and at most one other "
-            f"for its terms; got {X.dims}"
+            f"for its terms; got {X.dims}. Name the dimension of observations with dim="
         )
     if not own:
         X, own = X.expand_dims(term=[X.name or "x1"]), ["term"]
@@ -112,7 +120,12 @@ def _in_order_of(X: Any, series: Series) -> tuple[Any, Any]:
     return X, X[own[0]].values if own[0] in X.coords else None
 
 
-def _check_same_coordinates(y: Any, X: Any) -> None:
-    for dim in set(y.indexes) & set(X.indexes):
-        if not y.indexes[dim].equals(X.indexes[dim]):
-            raise ValueError(f"y and X differ in their {dim!r} coordinate; align them first")
+def check_aligned(first: Any, second: Any, names: str) -> None:
+    """Values pair by position, so labels that say otherwise are an error."""
+    if is_labelled(first) and is_labelled(second):
+        for dim in set(first.indexes) & set(second.indexes):
+            if not first.indexes[dim].equals(second.indexes[dim]):
+                raise ValueError(f"{names} differ in their {dim!r} coordinate; align them first")
+    in_pandas = hasattr(first, "iloc") and hasattr(second, "iloc")
+    if in_pandas and not any(axis.equals(second.index) for axis in first.axes):
+        raise ValueError(f"{names} have different indexes; align them, or pass arrays")

@@ -10,9 +10,9 @@ import numpy as np
 from array_api_compat import array_namespace, is_dask_array
 
 from cpu_fallback.arrays import Array
-from gpukit._arrays import as_array, is_labelled, unmask
+from gpukit._arrays import as_array, is_labelled, unmask, without_fill
 from gpukit._checks import whole_number
-from gpukit._engines import choose_engine
+from gpukit._engines import choose_engine, engine_name
 from gpukit._engines.base import Arrays
 from gpukit._labels import Labels
 
@@ -27,7 +27,7 @@ class Series:
     values: Array
     labels: Labels
     dim: Hashable | None = None  # the name of the observation axis
-    index: np.ndarray | None = None  # and its coordinate
+    index: Any = None  # and its coordinate
 
     @property
     def length(self) -> int:
@@ -40,7 +40,7 @@ def as_series(
     """Find the observation axis by `dim`, `axis` or the estimator's `default`, and put it last."""
     if axis is not None and dim is not None:
         raise ValueError(f"give axis or dim, not both; got axis={axis!r} and dim={dim!r}")
-    values = as_array(value, name)
+    values = as_array(without_fill(value), name)
     if values.ndim == 0:
         raise ValueError(f"{name} must have an axis of observations; got a single number")
     if dim is not None:
@@ -56,7 +56,8 @@ def as_series(
     order = (*(k for k in range(values.ndim) if k != axis), axis)
     values = array_namespace(values).permute_dims(values, order)
     if not is_labelled(value):
-        return Series(values, Labels())
+        index = value.axes[axis] if hasattr(value, "iloc") else None  # pandas
+        return Series(values, Labels(), index=index)
     dim = value.dims[axis]
     index = value[dim].values if dim in value.coords else None
     return Series(values, Labels.of(value, without=dim), dim, index)
@@ -83,12 +84,13 @@ def map_series(
         batch = np.broadcast_shapes(*shapes)
     except ValueError:
         raise ValueError(f"the batch shapes {shapes} do not broadcast together") from None
-    chosen = choose_engine(engine, *arrays, memory=memory)
     if any(map(is_dask_array, arrays)):
-        eager = partial(_solve_chunk, solve, cores, row_bytes, chosen.name, memory)
-        return _map_lazily(eager, arrays, cores), chosen.name
+        # Only the workers need the engine: a cluster's client may have no GPU.
+        name = engine_name(engine, *arrays)
+        eager = partial(_solve_chunk, solve, cores, row_bytes, memory)
+        return _map_lazily(eager, name, arrays, cores), name
 
-    with chosen:
+    with choose_engine(engine, *arrays, memory=memory) as chosen:
         split = [k == 0 or shapes[k] != () for k in range(len(arrays))]
         inputs = [
             _as_rows(array, core, batch) if is_split else chosen.put(array)
@@ -112,7 +114,7 @@ def _as_rows(array: Array, core: int, batch: tuple[int, ...]) -> Array:
 
 
 def _solve_chunk(
-    solve: Solver, cores: list[int], row_bytes: int, engine: str, memory: Any, *arrays: Array
+    solve: Solver, cores: list[int], row_bytes: int, memory: Any, engine: str, *arrays: Array
 ) -> Arrays:
     companions = list(zip(arrays[1:], cores[1:], strict=True))
     options = {"row_bytes": row_bytes, "engine": engine, "memory": memory}
@@ -124,19 +126,21 @@ def _in_order(eager: Callable[..., Arrays], names: list[str], *arrays: Array) ->
     return tuple(results[name] for name in names)
 
 
-def _map_lazily(eager: Callable[..., Arrays], arrays: list[Array], cores: list[int]) -> Arrays:
+def _map_lazily(
+    eager: Callable[..., Arrays], engine: str, arrays: list[Array], cores: list[int]
+) -> Arrays:
     import dask.array
 
     tails = [a.shape[a.ndim - core :] for a, core in zip(arrays, cores, strict=True)]
     # One series of ones tells the names, types and shapes of the results, and reads no data.
     ones = [np.ones(tail, a.dtype) for a, tail in zip(arrays, tails, strict=True)]
-    trial = eager(*ones)
+    trial = eager("numpy", *ones)
     ins = [[f"in{k}_{j}" for j in range(core)] for k, core in enumerate(cores)]
     outs = [[f"{name}_{j}" for j in range(value.ndim)] for name, value in trial.items()]
     signature = "->".join(",".join(f"({','.join(axes)})" for axes in side) for side in (ins, outs))
     sizes = {f"{k}_{j}": size for k, value in trial.items() for j, size in enumerate(value.shape)}
     results = dask.array.apply_gufunc(
-        partial(_in_order, eager, list(trial)),
+        partial(_in_order, partial(eager, engine), list(trial)),
         signature,
         *map(_whole_series, arrays, cores),
         output_dtypes=[value.dtype for value in trial.values()],

@@ -12,7 +12,7 @@ from gpukit._arrays import is_labelled
 from gpukit._checks import one_of, whole_number
 from gpukit._engines.base import Arrays
 from gpukit._fit import Fit
-from gpukit._model import Design, Model
+from gpukit._model import Design, Model, check_aligned
 from gpukit._result import output
 from gpukit._series import as_series
 from gpukit._special import t_pvalue
@@ -72,8 +72,8 @@ def trend(
     cube : array (time, ...)
         NaN, infinite and masked values are left out per pixel.
     time : array (time,)
-        Dates of any kind and in any order, or numbers, which harmonics take as years. A
-        DataArray's own coordinate is the default.
+        Dates of any kind and in any order, or numbers, which harmonics take as years. The
+        default is a DataArray's own coordinate, or a pandas index.
     method : "bisquare" or "huber"
     harmonics : int
         Pairs of seasonal terms: 1 for a yearly wave, 2 to add a half-yearly one.
@@ -99,8 +99,9 @@ def trend(
         named = time.dims[0] if is_labelled(time) and time.ndim == 1 else "time"
         dim = named if named in cube.dims else None
     series = as_series(cube, "cube", axis=axis, dim=dim, default=0)
+    check_aligned(cube, time, "cube and time")
     if time is None and (time := series.index) is None:
-        raise TypeError("time is needed, unless cube is a DataArray with a time coordinate")
+        raise TypeError("time is needed, unless cube has a time coordinate or index")
     years, dates = as_times(time)
     dated = dates is not None
     if years.size != series.length:
@@ -111,6 +112,11 @@ def trend(
     known = years[np.isfinite(years)]
     if not known.size:
         raise ValueError("every value of time is missing")
+
+    if harmonics and abs(np.exp(2j * np.pi * known).mean()) > 0.999:
+        raise ValueError(
+            "the dates all fall at one time of year, so they show no season; use harmonics=0"
+        )
 
     origin = float(known.min() + known.max()) / 2
     encode = partial(_design, origin, harmonics, dated, series.dim or "time")

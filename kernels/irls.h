@@ -9,7 +9,7 @@ template <class T> struct IrlsArgs {
     View<T> y;  // (series, length)
     View<T> x;  // (series, length, terms)
     T* coef;
-    T* cov;
+    T* cov;  // in units of the squared scale
     T* scale;
     i64* count;
     i32* iterations;
@@ -69,20 +69,22 @@ DEVICE void fit_by_irls(const IrlsArgs<typename Team::T>& a, Team& team) {
         else fit.accumulate([=](V r) { return loss_weight<T>(BISQUARE, r * unit); });
         const V singular = factor<V>(fit.gram, p, min_pivot);
         status = (status == code(NOT_CONVERGED)) & (singular > T(0)) ? code(SINGULAR) : status;
-        const V moved = root(solve<V>(fit.gram, fit.step, p) / fit.count);
+        UNROLL for (int j = 0; j < p; ++j) fit.step[j] *= unit;  // keeps its square in range
+        const V moved = root(solve<V>(fit.gram, fit.step, p) / fit.count) * c * scale;
         settled = moved <= allowed ? one : V{};
 
         const auto moving = status == code(NOT_CONVERGED);
-        UNROLL for (int j = 0; j < p; ++j) fit.coef[j] += moving ? fit.step[j] : V{};
+        UNROLL for (int j = 0; j < p; ++j) fit.coef[j] += moving ? fit.step[j] * c * scale : V{};
         iterations += moving ? one : V{};
     }
 
     const auto plain = status == code(NOT_ROBUST);
     const V unit = plain ? V{} : one / (c * scale), on_line_limit = T(64) * fit.rounding();
+    const V per_scale = plain ? one : unit * c;
     V psi_squares{}, curvature{}, curvature_squares{}, on_line{};
     for (i64 i = 0; i < fit.steps; ++i) {
         const V r = fit.residual[i], u = r * unit;
-        const V psi = or_zero(r * loss_weight<T>(a.loss, u)), slope = loss_curvature<T>(a.loss, u);
+        const V psi = or_zero(r * loss_weight<T>(a.loss, u) * per_scale), slope = loss_curvature<T>(a.loss, u);
         psi_squares += psi * psi;
         curvature += slope;
         curvature_squares += slope * slope;
@@ -107,7 +109,7 @@ DEVICE void fit_by_irls(const IrlsArgs<typename Team::T>& a, Team& team) {
 
     fit.accumulate_unweighted();
     factor<V>(fit.gram, p, min_pivot);
-    fit.write_inverse(a.cov, has_errors & (curvature > T(0)) ? variance : nan);
+    fit.write_inverse(a.cov, has_errors & (curvature > T(0)) ? (plain ? one : variance) : nan);
 }
 
 template <class Team, int P> struct IrlsShared {

@@ -62,6 +62,10 @@ def test_any_chunks_stay_lazy_and_equal_the_eager_result(chunks, order):
     xr.testing.assert_allclose(lazy.compute(), eager, rtol=1e-5)
 
 
+def test_only_the_workers_need_the_engine():
+    assert gpukit.trend(labelled_cube().chunk(), engine="cuda").engine == "cuda"
+
+
 def test_a_lazy_design_for_each_series(rng):
     import dask.array as da
 

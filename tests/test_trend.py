@@ -56,10 +56,35 @@ def test_pvalues_hold_their_level(dates):
     assert np.nanmean(fit.slope - cube.slope) == pytest.approx(0, abs=1e-4)
 
 
-@pytest.mark.parametrize("phase", [0, 0.25, 0.3])
-def test_a_season_cannot_be_seen_in_yearly_data(rng, phase):
-    fit = trend(rng.normal(size=30), np.arange(1990, 2020) + phase, harmonics=1)
-    assert fit.status == Status.SINGULAR and np.isnan(fit.pvalue)
+@pytest.mark.parametrize(
+    "time", [np.arange(1990, 2020), [f"{year}-07-01" for year in range(1990, 2020)]]
+)
+def test_a_season_cannot_be_seen_in_yearly_data(rng, time):
+    with pytest.raises(ValueError, match="one time of year"):
+        trend(rng.normal(size=30), time, harmonics=1)
+
+
+def test_labels_are_used_or_checked():
+    assert trend(pd.Series(RISE, DAYS)).slope == pytest.approx(2)
+    labelled = xr.DataArray(RISE, {"time": DAYS})
+    with pytest.raises(ValueError, match="align them"):
+        trend(labelled, labelled.time[::-1])
+    with pytest.raises(ValueError, match="different indexes"):
+        trend(pd.Series(RISE), pd.Series(DAYS)[::-1])
+
+
+def test_a_declared_fill_value_is_missing():
+    values = np.where(np.arange(40) < 20, 100 * RISE, -9999).astype("i2")
+    fit = trend(xr.DataArray(values, {"time": DAYS}, attrs={"_FillValue": -9999}))
+    assert fit.count == 20 and fit.slope == pytest.approx(200, rel=0.001)
+
+
+@pytest.mark.parametrize("factor", [1e-24, 1e24])
+def test_float32_in_extreme_units(engine, factor, rng):
+    values = rng.normal(size=(40, 9)).astype("f4")
+    fit, moved = (trend(v, DAYS, engine=engine) for v in (values, values * factor))
+    np.testing.assert_allclose(moved.slope_se / factor, fit.slope_se, rtol=1e-3)
+    np.testing.assert_allclose(moved.pvalue, fit.pvalue, atol=1e-3)
 
 
 def test_plots():

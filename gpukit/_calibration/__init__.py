@@ -88,7 +88,7 @@ def calibrate(
     pair, labels = inputs.as_pair(subject, reference, mask, dim)
     bands, height, width = pair.subject.shape
     options = inputs.target_options(bands, targets, strata, stratify_band, band_weights)
-    declared = inputs.fill_options(nodata)
+    declared = inputs.fill_options(nodata, subject, reference)
     step = lattice_step(height, width)
 
     with choose_engine(engine, pair.subject, memory=memory) as chosen:

@@ -45,7 +45,7 @@ class Classifier:
             item for a, axes in indexed if a is not None for item in (dask.array.asarray(a), axes)
         ]
         work = partial(self._chunk, engine.name, engine.memory)
-        meta = np.zeros((0, 0), bool)
+        meta = np.zeros_like(engine.home, bool, shape=(0, 0))
         return dask.array.blockwise(work, "yx", *arguments, concatenate=True, meta=meta)
 
     def _chunk(

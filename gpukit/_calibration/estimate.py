@@ -12,7 +12,7 @@ from cpu_fallback.scene_pair import Lines
 from cpu_fallback.status import Status
 from gpukit._arrays import to_host
 from gpukit._calibration import targets
-from gpukit._calibration.grow import RELATED, grow, regrow
+from gpukit._calibration.grow import RELATED, grow, regrow, variance_floor
 from gpukit._calibration.lines import Candidates, invariant_cutoff
 from gpukit._calibration.sample import Sample, evenly
 from gpukit._calibration.search import find_start
@@ -65,7 +65,8 @@ def estimate(
         whitening, cutoff = linalg.whitening(grown.cov), invariant_cutoff(bands)
 
     offset, gain = sample.in_scene_units(fit.offset, fit.gain)
-    scale = xp.sqrt(diagonal(fit.cov)) * sample.spread[bands:]
+    floor = sample.noise_floor(fit.gain) if heavy_trim else variance_floor(sample, fit.gain)
+    scale = xp.sqrt(xp.abs(diagonal(fit.cov) - floor)) * sample.spread[bands:]
     columns = {"offset": to_host(offset)[0], "gain": to_host(gain)[0], "scale": to_host(scale)[0]}
     columns |= dict.fromkeys(("offset_se", "gain_se"), np.full(bands, np.nan))
     if replicates:
@@ -76,7 +77,7 @@ def estimate(
         columns["offset_se"], columns["gain_se"] = _errors(sample, replicas)
 
     status = Status.OK if converged else Status.NOT_CONVERGED
-    if bool(xp.all(diagonal(grown.cov) <= 1.05 * sample.noise_floor(grown.gain))):
+    if bool(xp.all(diagonal(grown.cov) <= 1.01 * variance_floor(sample, grown.gain))):
         status = Status.EXACT_FIT
     whitening = xp.astype(whitening, gain.dtype) / sample.spread[bands:]
     lines = Lines(*(to_host(part).astype(sample.width) for part in (offset, gain, whitening)))

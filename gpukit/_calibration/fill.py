@@ -1,5 +1,7 @@
 """Finding the value that marks missing pixels when nothing declares it."""
 
+from typing import Literal
+
 from array_api_compat import array_namespace
 
 from cpu_fallback.arrays import Array
@@ -10,10 +12,10 @@ _SENTINELS_BELOW = -999
 _TOP_SENTINELS = (255, 9999, 32767, 65535)
 
 
-def detect_fill(image: Array, *, zero_runs: bool = True) -> float | None:
+def detect_fill(image: Array, *, zero: Literal["runs", "apart", "never"] = "runs") -> float | None:
     """The undeclared fill value of a (band, y, x) image, if it has one. Fill is
 
-    - zero, where it comes in runs, as in borders and stripes (if `zero_runs`);
+    - zero, where it comes in runs, as in borders and stripes (if `zero` is "runs");
     - the lowest value, where it lies far below the rest and is zero, under −999 or in runs;
     - the highest value, where every band has it in at least two corners; in a single band, only
       if it is a usual choice such as 255.
@@ -30,9 +32,10 @@ def detect_fill(image: Array, *, zero_runs: bool = True) -> float | None:
 
     bands = holding(lowest)
     sentinel = lowest == 0 or lowest <= _SENTINELS_BELOW
-    if (sentinel or _in_runs(bands, lowest)) and _stands_apart(bands, lowest):
+    allowed = lowest != 0 or zero != "never"
+    if allowed and (sentinel or _in_runs(bands, lowest)) and _stands_apart(bands, lowest):
         return lowest
-    if zero_runs and _in_runs(holding(0), 0):
+    if zero == "runs" and _in_runs(holding(0), 0):
         return 0
     if len(varied) == 1 and highest not in _TOP_SENTINELS and highest < 1e30:
         return None

@@ -51,6 +51,14 @@ def regrow(
     return Candidates(**engine.map_blocks(replicate, multipliers.shape[0], row_bytes, give=False))
 
 
+def variance_floor(sample: Sample, gain: Array) -> Array:
+    """What is added to the residual variance: enough to keep a residual of one whole number.
+
+    Otherwise a start on the pixels where reference − subject is one value could never leave them.
+    """
+    return sample.noise_floor(gain) * max(1, 13 / _taper(gain.shape[1])[0])
+
+
 @cache
 def _taper(bands: int) -> tuple[float, float, float]:
     """Where weights start and finish falling, and the factor that undoes their trimming.
@@ -87,7 +95,7 @@ def _step(engine: Engine, sample: Sample, fit: Candidates, multipliers: Array | 
     change = new_gain - gain
     shift = change[:, :, None] * xe
     ee = ee - shift - transpose(shift) + change[:, :, None] * xx * change[:, None, :]
-    floor = _RIDGE * xp.abs(diagonal(ee)) + sample.noise_floor(new_gain)
+    floor = _RIDGE * xp.abs(diagonal(ee)) + variance_floor(sample, new_gain)
     offset = offset + mean[:, bands:] - change * mean[:, :bands]
     cov = consistency * ee + diagonal_matrices(floor)
     return Candidates(offset, new_gain, cov, correlation, weight)

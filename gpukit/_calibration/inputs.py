@@ -9,7 +9,7 @@ import numpy as np
 from array_api_compat import array_namespace, is_torch_array
 
 from cpu_fallback.arrays import Array
-from gpukit._arrays import as_array, device_of, is_float, is_labelled, to_host
+from gpukit._arrays import as_array, declared_fill, device_of, is_float, is_labelled, to_host
 from gpukit._calibration.screen import Pair
 from gpukit._calibration.targets import TargetOptions
 from gpukit._checks import whole_number
@@ -49,13 +49,15 @@ def as_pair(subject: Any, reference: Any, mask: Any, dim: Hashable | None) -> tu
     return Pair(subject, reference, _as_mask(mask, tuple(subject.shape))), labels
 
 
-def fill_options(nodata: Any) -> list[Any]:
+def fill_options(nodata: Any, *scenes: Any) -> list[Any]:
     """For the subject and the reference: "auto", None or a number."""
     options = list(nodata) if isinstance(nodata, tuple | list) else [nodata, nodata]
     if len(options) != 2 or not all(
         o is None or o == "auto" or isinstance(o, Real) for o in options
     ):
         raise ValueError(f"nodata must be 'auto', None, a number or a pair of them; got {nodata!r}")
+    for k, fill in enumerate(map(declared_fill, scenes)):
+        options[k] = fill if options[k] == "auto" and fill is not None else options[k]
     return [(float(o) if math.isfinite(o) else None) if isinstance(o, Real) else o for o in options]
 
 
@@ -104,6 +106,8 @@ def _as_image(value: Any, name: str) -> Array:
             f"{name} must be (band, y, x) with at most {MAX_BANDS} bands; "
             f"got shape {tuple(image.shape)}"
         )
+    if image.ndim == 3 and image.shape[2] <= 16 and image.shape[0] > 32:
+        raise ValueError(f"{name} must have its bands first; got shape {tuple(image.shape)}")
     if is_torch_array(image) and is_float(image) and image.element_size() < 4:
         image = image.float()
     return image[None, ...] if image.ndim == 2 else image

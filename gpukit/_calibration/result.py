@@ -12,6 +12,7 @@ from cpu_fallback.arrays import Array
 from cpu_fallback.status import Status
 from gpukit._arrays import (
     as_array,
+    declared_fill,
     device_of,
     float_width,
     is_labelled,
@@ -125,11 +126,12 @@ class Calibration(Result):
         gain, offset = (
             to_host(a).astype(width)[order].reshape(shape) for a in (self.gain, self.offset)
         )
-        with device_of(values):
-            calibrated = to_float(values, width) * move(gain, values) + move(offset, values)
+        like = getattr(values, "_meta", values)  # for Dask, the type of its chunks
+        with device_of(like):
+            calibrated = to_float(values, width) * move(gain, like) + move(offset, like)
             missing = ~xp.isfinite(calibrated)
-            if self.nodata[0] is not None:
-                missing = missing | equals(values, self.nodata[0])
+            for fill in (self.nodata[0], declared_fill(image)):
+                missing = missing if fill is None else missing | equals(values, fill)
             calibrated = xp.where(missing, xp.nan, calibrated)
         return self._labelled_like(image, calibrated) if is_labelled(image) else calibrated
 

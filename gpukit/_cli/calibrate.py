@@ -61,6 +61,7 @@ def run(
         for other in filter(None, (matched, mask_scene)):
             other.check_covers(subject.grid, path)
         show_notes(subject)
+        show_notes(replace(matched, notes=matched.notes[len(base.notes) :]))
         if subject.grid.offset_in(base.grid) is None:
             note(f"{reference} is resampled to the grid of {path}")
         if stratify_band:

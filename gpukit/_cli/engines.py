@@ -20,7 +20,8 @@ def preferred_engine(requested: str | None) -> str:
     """The engine asked for; else the GPU, if it passes a quick comparison; else the CPU."""
     if requested is None and not os.environ.get("GPUKIT_ENGINE") and find_spec("cupy"):
         if reason := ENGINES["cuda"].why_absent():
-            click.get_current_context().meta["closing note"] = f"the CPU was used: {reason}"
+            if context := click.get_current_context(silent=True):
+                context.meta["closing note"] = f"the CPU was used: {reason}"
         elif problem := _quick_check():
             note(f"using the CPU, not the GPU: {' '.join(problem.split())}")
         else:

@@ -125,7 +125,10 @@ def _fit_groups(
 def _why(fit: Fit) -> str:
     if fit.status == Status.TOO_FEW:
         return f"{int(fit.count)} complete rows are too few for {len(fit.terms)} terms"
-    return "a term is constant, or is a combination of the others"
+    return (
+        "a term is constant or a combination of the others, at least once outliers are dropped, "
+        "as in a very small category"
+    )
 
 
 def _record(fit: Fit) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from gpukit._files.geotiff import TILE, Storage, geotiff_writer
 from gpukit._files.grid import Window
 from gpukit._files.scene import Scene
 
+_FEWEST_LEVELS = 4
 _COPIES = 8  # of a window, alive at once while it is read, calibrated and encoded
 
 
@@ -70,6 +71,7 @@ def write_calibrated(
 ) -> None:
     bands, reference = len(scene.bands), calibration.metadata.get("reference", {})
     storage = _storage(scene, dtype, reference)
+    integer = "int" in storage.dtype
     pixels = runner.memory // (_COPIES * bands * np.dtype(scene.width).itemsize)
     # Whole rows of output tiles, so that no tile is compressed twice.
     striped = scene.block[1] >= scene.grid.width
@@ -82,6 +84,7 @@ def write_calibrated(
     names = [f"band {band.name}" if band.name.isdecimal() else band.name for band in scene.bands]
     units = reference.get("units", [""] * bands)
     clipped = 0
+    levels: set[int] = set()
     with geotiff_writer(
         output, scene.grid, storage, product="calibrated", names=names, units=units, tags=tags
     ) as write:
@@ -89,6 +92,12 @@ def write_calibrated(
         for window, (numbers, count) in zip(windows, blocks, strict=True):
             write(window, numbers)
             clipped += count
+            if integer and len(levels) <= _FEWEST_LEVELS:
+                levels.update(np.unique(numbers).tolist())
+        if integer and len(levels) <= _FEWEST_LEVELS:
+            raise ValueError(
+                f"{dtype} would leave only {len(levels)} distinct values; write floats"
+            )
     if clipped:
         note(f"{clipped:,} values did not fit {storage.dtype}, and were clipped")
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from affine import Affine
 
 from gpukit._files.grid import Grid, Window
 from gpukit._files.rasters import open_scene
@@ -22,4 +23,10 @@ def open_mask(path: Path) -> Scene:
 
 def read_mask(mask: Scene, window: Window, grid: Grid, step: int = 1) -> np.ndarray:
     """True where pixels are left out. Those that the mask does not cover are kept."""
-    return np.nan_to_num(mask.read(window, grid, step).values[0]) != 0
+    grids = [grid]
+    if grid.transform and grid.crs and grid.crs.is_geographic:  # longitudes run from -180 or from 0
+        grids += [
+            replace(grid, transform=Affine.translation(turn, 0) @ grid.transform)
+            for turn in (-360, 360)
+        ]
+    return np.any([np.nan_to_num(mask.read(window, g, step).values[0]) for g in grids], axis=0)

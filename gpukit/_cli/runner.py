@@ -31,6 +31,10 @@ class Runner:
         results = map(work, items) if self.client is None else self._on_cluster(work, items)
         return progress(results, len(items), label, quiet=self.quiet)
 
+    def call(self, work: Callable[[Item], Output], item: Item) -> Output:
+        """One call where the blocks run, whose machine may differ from this one."""
+        return work(item) if self.client is None else self.client.submit(work, item).result()
+
     def _on_cluster(
         self, work: Callable[[Item], Output], items: Sequence[Item]
     ) -> Iterator[Output]:

@@ -47,7 +47,6 @@ def open_stack(
 
     paths = [path for path in find_scenes(inputs) if not is_trend_map(path)]
     scenes = [select_bands(open_scene(path, nodata), variables) for path in paths]
-    notes = _joined_notes(scenes)
     if len(scenes) == 1 and not scenes[0].sensor:
         scenes = _one_date_per_band(scenes[0], bool(dates), date_format)
     if len(scenes) < _MIN_DATES:
@@ -61,7 +60,7 @@ def open_stack(
     known = [_iso_date(text) for text in dates] or [_date_of(s, date_format) for s in scenes]
     if len(set(known)) == 1:
         raise ValueError(f"every scene is dated {known[0]}; give --date-format or --dates")
-    return replace(stack_scenes(scenes, known), notes=notes)
+    return replace(stack_scenes(scenes, known), notes=_joined_notes(scenes))
 
 
 def dates_between(time: np.ndarray, start: str | None, end: str | None) -> np.ndarray:

@@ -78,7 +78,7 @@ def run(
     for line in cube.notes:
         note(line)
 
-    time, engine = cube.time[dates], preferred_engine(engine)
+    time = cube.time[dates]
     model: dict[str, Any] = {"method": method, "harmonics": harmonics}
     layers = {v.name: _layers(cube, v, time, model) for v in cube.variables}
     first, *_, last = (str(date)[:10] for date in np.sort(time[time == time]))
@@ -89,6 +89,7 @@ def run(
         start_runner(memory=memory, workers=workers, scheduler=scheduler, quiet=quiet) as runner,
         map_writer(output, cube, every_layer, "trend", tags) as write,
     ):
+        engine = runner.call(preferred_engine, engine)
         host_memory = max(runner.memory // 4, MIN_MEMORY)
         options = model | {"engine": engine, "memory": None if engine == "cuda" else host_memory}
         for variable in cube.variables:
@@ -96,13 +97,17 @@ def run(
             statuses, left_out = _map_variable(job, layers[variable.name], write, runner, output)
             mapped |= bool(statuses.keys() - {Status.TOO_FEW, Status.SINGULAR})
             outcome = ", ".join(f"{s.name} {count:,}" for s, count in sorted(statuses.items()))
+            if exact := statuses[Status.EXACT_FIT]:
+                note(
+                    f"{variable.name}: {exact:,} pixels have no error or p-value, since over half "
+                    "of their values lie exactly on the fit, as constant or coarsely rounded ones do"
+                )
             reports.append(
                 f"{variable.name}: pixels {outcome}; of {statuses.total() * len(time):,} values, "
                 f"{left_out['missing']:,} are missing or fill and {left_out['masked']:,} masked"
             )
         if not mapped:
-            advice = "; with one date a year, use no --harmonics" * (Status.SINGULAR in statuses)
-            raise ValueError(f"no pixel has the dates for a trend ({reports[0]}){advice}")
+            raise ValueError(f"no pixel has the dates for a trend ({reports[0]})")
     shape = f"{cube.grid.height} x {cube.grid.width} pixels"
     click.echo(
         f"Trend ({method}, {engine} engine): {shape}, {len(time)} dates from {first} to {last}"

@@ -22,17 +22,20 @@ def choose_engine(
     requested: str | None, home: Array, *others: Array, memory: int | str | None = None
 ) -> Engine:
     """The engine for a call whose results take the array type and device of `home`."""
-    if is_dask_array(home):
-        home = home._meta
-    if requested is not None:
-        name = one_of("engine", requested, ENGINES)
-    elif setting := os.environ.get("GPUKIT_ENGINE"):
-        name = one_of("GPUKIT_ENGINE", setting, ENGINES)
-    else:
-        name = _natural_engine(home, others)
+    home = home._meta if is_dask_array(home) else home
+    name = engine_name(requested, home, *others)
     if reason := ENGINES[name].why_absent():
         raise EngineError(f"the {name} engine is not available: {reason}")
     return ENGINES[name](home, memory_budget(memory))
+
+
+def engine_name(requested: str | None, home: Array, *others: Array) -> str:
+    """The engine that would be chosen, whether or not this machine has it."""
+    if requested is not None:
+        return one_of("engine", requested, ENGINES)
+    if setting := os.environ.get("GPUKIT_ENGINE"):
+        return one_of("GPUKIT_ENGINE", setting, ENGINES)
+    return _natural_engine(home._meta if is_dask_array(home) else home, others)
 
 
 def memory_budget(memory: int | str | None) -> int | None:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,6 +28,12 @@ class Variable:
     reader: Reader
 
 
+class Coordinate(NamedTuple):
+    dims: tuple[str, ...]
+    values: np.ndarray
+    attrs: dict[str, Any]
+
+
 @dataclass(frozen=True)
 class Cube:
     files: tuple[Path, ...]
@@ -35,7 +41,8 @@ class Cube:
     time: np.ndarray
     variables: tuple[Variable, ...]
     dims: tuple[str, str] = ("y", "x")
-    coords: dict[str, tuple[np.ndarray, dict[str, Any]]] = field(default_factory=dict)
+    coords: dict[str, Coordinate] = field(default_factory=dict)
+    mapping: dict[str, Any] = field(default_factory=dict)  # the attributes of CF's grid mapping
     notes: tuple[str, ...] = ()
 
 

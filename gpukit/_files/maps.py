@@ -11,7 +11,7 @@ from affine import Affine
 
 from cpu_fallback.status import Status
 from gpukit._files.atomic import atomic_path
-from gpukit._files.cubes import Cube
+from gpukit._files.cubes import Coordinate, Cube
 from gpukit._files.geotiff import FORMAT_VERSION, TILE, Storage, geotiff_writer
 from gpukit._files.grid import Window
 
@@ -33,7 +33,7 @@ def map_writer(
         return _netcdf(path, cube, layers, product, tags)
     if path.suffix.lower() not in (".tif", ".tiff"):
         raise ValueError(f"the output must end in .tif or .nc; got {path}")
-    if cube.grid.transform is None and cube.grid.crs and len(cube.coords) == 2:
+    if cube.grid.transform is None and cube.grid.crs and cube.coords:
         raise ValueError(
             "the cube's pixels are not evenly spaced, as a GeoTIFF's must be; write .nc"
         )
@@ -79,27 +79,16 @@ def _netcdf(
     if not coords and grid.transform and grid.transform.is_rectilinear:
         steps = ((grid.transform.f, grid.transform.e), (grid.transform.c, grid.transform.a))
         for dim, size, (start, step) in zip(cube.dims, shape, steps, strict=True):
-            coords[dim] = (start + step * (np.arange(size) + 0.5), {"axis": dim.upper()})
+            coords[dim] = Coordinate(
+                (dim,), start + step * (np.arange(size) + 0.5), {"axis": dim.upper()}
+            )
     try:
         with atomic_path(path) as partial, netCDF4.Dataset(partial, "w") as file:
             identity = {"gpukit_product": product, "gpukit_format": FORMAT_VERSION}
             file.setncatts({"Conventions": "CF-1.8", **identity, **tags})
             for dim, size in zip(cube.dims, shape, strict=True):
                 file.createDimension(dim, size)
-            for dim, (values, attrs) in coords.items():
-                coordinate = file.createVariable(
-                    dim, str if values.dtype.kind in "OU" else values.dtype, [dim]
-                )
-                coordinate.setncatts({k: v for k, v in attrs.items() if k != "bounds"})
-                coordinate[:] = values
-            placed = {}
-            if grid.crs:
-                placed = {"grid_mapping": "spatial_ref", "coordinates": "spatial_ref"}
-                mapping = file.createVariable("spatial_ref", "i4")
-                mapping.setncatts(dict.fromkeys(("crs_wkt", "spatial_ref"), grid.crs.to_wkt()))
-                if grid.transform:
-                    mapping.GeoTransform = " ".join(map(repr, map(float, grid.transform.to_gdal())))
-                mapping[...] = 0
+            placed = _write_place(file, cube, coords)
             stored = {}
             for layer in layers:
                 stored[layer.name] = file.createVariable(
@@ -122,3 +111,25 @@ def _netcdf(
         if not str(error).startswith("NetCDF"):
             raise
         raise OSError(f"cannot write {path}: is the disk full? ({error})") from None
+
+
+def _write_place(file: Any, cube: Cube, coords: dict[str, Coordinate]) -> dict[str, str]:
+    """Write coordinates and the grid mapping. Returns the attributes that point to them."""
+    for name, (dims, values, attrs) in coords.items():
+        variable = file.createVariable(
+            name, str if values.dtype.kind in "OU" else values.dtype, dims
+        )
+        variable.setncatts({key: value for key, value in attrs.items() if key != "bounds"})
+        variable[:] = values
+    others, grid = [name for name in coords if name not in cube.dims], cube.grid
+    mapping = {key: value for key, value in cube.mapping.items() if key != "GeoTransform"}
+    if grid.crs:
+        mapping |= dict.fromkeys(("crs_wkt", "spatial_ref"), grid.crs.to_wkt())
+    if not mapping:
+        return {"coordinates": " ".join(others)} if others else {}
+    if grid.transform:
+        mapping["GeoTransform"] = " ".join(map(repr, map(float, grid.transform.to_gdal())))
+    variable = file.createVariable("spatial_ref", "i4")
+    variable.setncatts(mapping)
+    variable[...] = 0
+    return {"grid_mapping": "spatial_ref", "coordinates": " ".join([*others, "spatial_ref"])}

@@ -12,17 +12,16 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from affine import Affine
-from rasterio.crs import CRS
 
 from gpukit._calibration.fill import detect_fill
 from gpukit._files import quality
-from gpukit._files.cubes import Cube, Variable, leave_out
+from gpukit._files.cf import find_grid, find_time, grid_mapping
+from gpukit._files.cubes import Coordinate, Cube, Variable, leave_out
 from gpukit._files.grid import Grid, Window
 
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
 _X_NAMES = ("x", "lon", "longitude", "easting", "col", "column", "rlon")
-_PROBE_VALUES = 2_000_000
+_PROBE_VALUES, _MAX_COORDINATE = 2_000_000, 20_000_000
 _NETCDF_LOCK = threading.Lock()  # a Dask worker has threads, and the NetCDF library allows none
 
 
@@ -44,7 +43,9 @@ def _opened(path: Path) -> Iterator[xr.Dataset]:
     try:
         with (
             nullcontext() if _is_zarr(path) else _NETCDF_LOCK,
-            xr.open_dataset(path, cache=False, decode_timedelta=False, **options) as dataset,
+            xr.open_dataset(
+                path, cache=False, decode_times=False, decode_timedelta=False, **options
+            ) as dataset,
         ):
             yield dataset
     except (OSError, RuntimeError) as error:
@@ -84,7 +85,9 @@ class ArrayReader:
             for outside in _invalid(array, values):
                 values[outside] = np.nan
             if self.fill is not None:
-                values[values == self.fill] = np.nan
+                step = array.encoding.get("scale_factor", 0)
+                decoded = self.fill * step + array.encoding.get("add_offset", 0)
+                values[(values == self.fill) | (np.abs(values - decoded) < abs(step) / 2)] = np.nan
             masked = None
             if self.mask:
                 masked = self.mask.masked(self._part(dataset[self.mask.variable], where))
@@ -107,7 +110,7 @@ def open_cube(
     """By default every variable over time and space, masked by a known quality variable."""
     _check_classic_length(path)
     with _opened(path) as dataset:
-        time = _time_dimension(dataset, path)
+        time, times = find_time(dataset, path)
         layouts = {str(k): _layout(v, time) for k, v in dataset.data_vars.items()}
         cubes = [name for name, layout in layouts.items() if layout]
         notes = []
@@ -139,10 +142,20 @@ def open_cube(
         if mask and any(size > 1 and d not in dims for d, size in dataset[mask].sizes.items()):
             raise ValueError(f"the mask {mask} must lie on {dims}; it has {dataset[mask].dims}")
 
-        grid = _grid(dataset, dataset[names[0]], dims)
+        grid = find_grid(dataset, dataset[names[0]], dims, path)
         found = [_variable(path, dataset[name], dims) for name in names]
-        coords = {d: (dataset[d].values, dict(dataset[d].attrs)) for d in dims[1:] if d in dataset}
-        times = dataset[time].values
+        coords = {
+            str(name): Coordinate(tuple(map(str, c.dims)), c.values, dict(c.attrs))
+            for name, c in dataset.coords.items()
+            if c.dims and set(c.dims) <= set(dims[1:]) and c.size <= _MAX_COORDINATE
+        }
+        mapping = grid_mapping(dataset, dataset[names[0]])
+        if mapping and not grid.crs:
+            notes.append(
+                "its grid mapping names no CRS that GDAL knows, so a GeoTIFF will have none"
+            )
+        if times.dtype.kind in "iuf":
+            notes.append(f"{time} holds plain numbers, not dates, so slopes are per unit of it")
 
     rule = MaskRule(mask, clear) if mask else None
     fills = {
@@ -154,7 +167,9 @@ def open_cube(
             f"{fill:g} looks like undeclared fill in {where}, and is left out (see --nodata)"
         )
     found = [replace(v, reader=replace(v.reader, mask=rule, fill=fills[v.name])) for v in found]  # type: ignore[type-var]
-    return Cube((path,), grid, times, tuple(found), (dims[1], dims[2]), coords, tuple(notes))
+    return Cube(
+        (path,), grid, times, tuple(found), (dims[1], dims[2]), coords, mapping, tuple(notes)
+    )
 
 
 def _check_classic_length(path: Path) -> None:
@@ -172,16 +187,6 @@ def _check_classic_length(path: Path) -> None:
         needed = sum(stored)
     if os.path.getsize(path) < needed:
         raise ValueError(f"cannot read {path}: it is truncated (its data need {needed:,} bytes)")
-
-
-def _time_dimension(dataset: xr.Dataset, path: Path) -> str:
-    indexes = {str(dim): dataset[dim] for dim in dataset.dims if dim in dataset.coords}
-    dated = [d for d, c in indexes.items() if c.dtype.kind == "M" or "calendar" in c.encoding]
-    named = [d for d in indexes if d.lower() in ("time", "t", "year", "date")]
-    if not dated + named:
-        dims = ", ".join(map(str, dataset.dims))
-        raise ValueError(f"{path} has no time coordinate; its dimensions are {dims}")
-    return (dated + named)[0]
 
 
 def _layout(array: xr.DataArray, time: str) -> tuple[str, ...]:
@@ -233,37 +238,5 @@ def _undeclared_fill(variable: Variable, grid: Grid, dates: int) -> float | None
     starts = sorted({0, (grid.height - rows) // 2})
     windows = [(slice(start, start + rows), slice(0, grid.width)) for start in starts]
     values = np.concatenate([variable.reader.read(chosen, window)[0] for window in windows])
-    return detect_fill(values.reshape(1, -1, grid.width), zero_runs=False)
-
-
-def _grid(dataset: xr.Dataset, array: xr.DataArray, dims: tuple[str, ...]) -> Grid:
-    height, width = (array.sizes[dim] for dim in dims[1:])
-    mapping = (array.encoding | array.attrs).get("grid_mapping", "spatial_ref")
-    attrs = dataset.attrs | array.attrs | (dataset[mapping].attrs if mapping in dataset else {})
-    crs = _crs(attrs)
-    if crs is None and dims[2].lower() in ("lon", "longitude"):
-        crs = CRS.from_epsg(4326)
-    stored = "GeoTransform" in attrs and Affine.from_gdal(
-        *map(float, attrs["GeoTransform"].split())
-    )
-    if not all(dim in dataset.coords and dataset[dim].dtype.kind in "iuf" for dim in dims[1:]):
-        return Grid(height, width, stored or None, crs)
-
-    axes = []
-    for dim, fallback in zip(dims[1:], (stored.e, stored.a) if stored else (-1, 1), strict=True):
-        centres = dataset[dim].values.astype(float)
-        step = (centres[-1] - centres[0]) / (centres.size - 1) if centres.size > 1 else fallback
-        if not np.abs(centres - centres[0] - step * np.arange(centres.size)).max() < abs(step) / 20:
-            return Grid(height, width, None, crs)
-        axes.append((step, centres[0] - step / 2))
-    (dy, y0), (dx, x0) = axes
-    return Grid(height, width, Affine(dx, 0, x0, 0, dy, y0), crs)
-
-
-def _crs(attrs: dict[Any, Any]) -> CRS | None:
-    for key in ("crs_wkt", "spatial_ref", "crs", "proj4", "proj4string", "epsg_code", "epsg"):
-        try:
-            return CRS.from_user_input(np.asarray(attrs[key]).item())
-        except (KeyError, ValueError):
-            continue
-    return CRS.from_epsg(4326) if attrs.get("grid_mapping_name") == "latitude_longitude" else None
+    whole = bool((values == values.round()).sum() == np.isfinite(values).sum())
+    return detect_fill(values.reshape(1, -1, grid.width), zero="apart" if whole else "never")

@@ -36,6 +36,11 @@ def _pre_collection(values: np.ndarray) -> Flags:
 
 def _fmask(values: np.ndarray) -> Flags:
     """0 clear, 1 water, 2 shadow, 3 snow, 4 cloud, 255 fill."""
+    if (other := values[(values > 4) & (values != 255)]).size:
+        raise ValueError(
+            f"the Fmask layer holds {other[0]}, which is not one of its classes 0-4 and 255; "
+            "if it packs bits, list the good values with --clear"
+        )
     return values == 255, values > 1
 
 

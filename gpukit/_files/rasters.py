@@ -1,5 +1,6 @@
 """Finding and opening scenes, whatever form they take, and pairing their bands."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -42,7 +43,8 @@ def open_scene(path: Path, nodata: float | str | None = "auto") -> Scene:
     else:
         scene = _open_file(path)
     if nodata == "auto":
-        nodata = None if scene.sensor else _undeclared_fill(scene)
+        declared = scene.sensor or (scene.nodata is not None and len(scene.bands) == 1)
+        nodata = None if declared else _undeclared_fill(scene)
         if nodata is not None:
             note = f"{nodata:g} looks like undeclared fill, and is left out (see --nodata)"
             scene = replace(scene, notes=(*scene.notes, note))
@@ -68,7 +70,7 @@ def select_bands(scene: Scene, wanted: Sequence[str] | None) -> Scene:
 
 def match_bands(scene: Scene, names: Sequence[str], other: object) -> Scene:
     """The scene with its bands in the order of `names`, which are those of `other`."""
-    ours, theirs = [band.name.lower() for band in scene.bands], [name.lower() for name in names]
+    ours, theirs = [_plain(band.name) for band in scene.bands], list(map(_plain, names))
     if len(ours) != len(theirs):
         raise ValueError(
             f"{scene.path} has {len(ours)} bands and {other} has {len(theirs)}; "
@@ -82,7 +84,17 @@ def match_bands(scene: Scene, names: Sequence[str], other: object) -> Scene:
             raise ValueError(
                 f"{scene.path} has a {mine} band where {other} has {wanted}; see --bands"
             )
-    return scene
+    if ours == theirs or numbered:
+        return scene
+    pairs = ", ".join(
+        f"{band.name} with {name}" for band, name in zip(scene.bands, names, strict=True)
+    )
+    return replace(scene, notes=(*scene.notes, f"its bands pair with {other} by position: {pairs}"))
+
+
+def _plain(name: str) -> str:
+    """B02, b2 and SR_B2 are one name; "band 2" is only a position."""
+    return re.sub(r"^(?:sr_)?(b)0*(?=\d)|^band (?=\d+$)", r"\1", name.lower())
 
 
 def is_trend_map(path: Path) -> bool:
@@ -153,5 +165,5 @@ def _undeclared_fill(scene: Scene) -> float | None:
         rows = [slice(r, r + _PROBE_ROWS) for r in (0, height // 2, height - _PROBE_ROWS)]
     strips = [scene.with_bands(bands).read((span, slice(0, width))).values for span in rows]
     # Zero is a real value in a single band of floats, such as rainfall or an index.
-    zero_runs = len(bands) > 1 or np.dtype(scene.dtype).kind == "u"
-    return detect_fill(np.concatenate(strips, axis=1), zero_runs=zero_runs)
+    in_runs = len(bands) > 1 or np.dtype(scene.dtype).kind == "u"
+    return detect_fill(np.concatenate(strips, axis=1), zero="runs" if in_runs else "never")

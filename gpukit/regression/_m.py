@@ -45,7 +45,7 @@ def fit_m(
 
     Solves Σ ψ(r / scale) x = 0 with scale = median |r| / 0.6745, by iteratively reweighted least
     squares. Standard errors are Huber's, for independent errors of equal spread. It resists
-    outliers in `y`, not in `X`.
+    outliers in `y`, not in `X`. On tensors, series that have standard errors pass gradients.
 
     Parameters
     ----------
@@ -143,7 +143,7 @@ class _Solver:
         basis, transform = orthogonal_basis(design, rows)
         fit = engine.run(
             irls,
-            xp.where(rows, y, xp.nan),
+            to_float(xp.where(rows, y, xp.nan), working),
             to_float(basis, working),
             loss=options.loss,
             c=options.c,
@@ -151,6 +151,7 @@ class _Solver:
             max_iter=options.max_iter,
         )
         coef, cov = to_design_units(transform, fit.coef, fit.cov)
+        cov = cov * xp.astype(fit.scale, cov.dtype)[:, None, None] ** 2
         floats = {"coef": coef, "se": xp.sqrt(diagonal(cov)), "cov": cov, "scale": fit.scale}
         floats["df"] = _degrees_of_freedom(fit, options.loss)
         results = fit._asdict() | {k: to_float(v, self.width) for k, v in floats.items()}

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -31,6 +32,23 @@ def test_recovers_planted_gains(bands, changed, cloud):
     clear = ~(pair.changed | pair.cloud)
     assert found.invariant[clear].mean() > 0.95 and found.invariant[pair.cloud].mean() < 0.01
     assert found.targets.sum() == 300 and found.invariant[found.targets].all()
+
+
+@pytest.mark.parametrize("bands", [1, 2, 3])
+@pytest.mark.parametrize(("gain", "noise"), [(0.97, 0.5), (1.03, 0.5), (1.1, 1)])
+def test_whole_numbers_do_not_hold_the_gain_at_one(bands, gain, noise, rng):
+    ground = 100 + 6 * rng.normal(size=(150, 150)) + 3 * rng.normal(size=(bands, 150, 150))
+    scenes = (ground + rng.normal(0, noise, ground.shape) for _ in range(2))
+    found = quick(((next(scenes) - 5) / gain).round(), next(scenes).round())
+    assert found.status == Status.OK and found.invariant.mean() > 0.9
+    np.testing.assert_allclose(found.gain, gain, rtol=0.006)
+
+
+def test_a_declared_fill_value_is_honoured(rng):
+    values = np.where(rng.random(PAIR.subject.shape) < 0.02, 77, PAIR.subject)
+    subject = xr.DataArray(values, dims=("band", "y", "x"), attrs={"_FillValue": 77})
+    assert quick(subject).nodata == (77, None)
+    np.testing.assert_array_equal(np.isnan(quick().apply(subject)), values == 77)
 
 
 def test_noise_in_one_scene_does_not_bias_the_gain(rng):
@@ -246,6 +264,7 @@ def test_damaged_files(tmp_path, change, message):
     [
         ({"reference": PAIR.reference[:3]}, r"same \(band, y, x\) shape"),
         ({"subject": np.zeros((300, 300, 6))}, "at most 256 bands"),
+        ({"subject": np.zeros((99, 99, 6))}, "bands first"),
         ({"mask": np.zeros((3, 3))}, r"mask must have shape \(96, 80\)"),
         ({"replicates": 1}, "at least 2"),
         ({"band_weights": [1, 2]}, "must be 6 numbers"),

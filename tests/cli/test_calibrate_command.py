@@ -119,6 +119,20 @@ def test_a_fourth_band_is_alpha_only_if_it_looks_like_it(succeeds, alpha):
     assert np.isnan(read_raster("out.tif")).sum() == alpha * 3 * 9 * 80
 
 
+def test_band_names_in_other_spellings(succeeds):
+    write_raster("s.tif", PAIR.subject[:3], names=["B2", "B3", "B4"])
+    write_raster("r.tif", PAIR.reference[2::-1], names=["B04", "B03", "B02"])
+    succeeds(*COMMAND)
+    np.testing.assert_allclose(gain(), PAIR.gain[:3], rtol=0.005)
+    write_raster("r.tif", PAIR.reference[:3], names=["B1", "B2", "B3"])
+    assert "by position: B1 with B2" in succeeds(*COMMAND)
+
+
+def test_integers_that_would_lose_the_image_are_refused(refuses):
+    write_raster("r.tif", PAIR.reference / np.float32(255))
+    assert "write floats" in refuses(*COMMAND, "--dtype", "uint16")
+
+
 def test_mask(succeeds, refuses):
     write_raster("m.tif", PAIR.changed.astype("u1"), nodata=0)
     succeeds(*COMMAND, "--mask", "m.tif")

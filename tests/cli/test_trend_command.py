@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
+from affine import Affine
 
 from gpukit import datasets, trend
 from tests.samples import CUBE, TRANSFORM, UTM, labelled_cube, read_raster, write_cube, write_raster
@@ -96,6 +97,68 @@ def test_zeros_in_a_cube_are_data(succeeds):
         "or fill", ""
     )
     assert_maps("out.tif", rain.values)
+
+
+def test_nodata_is_a_stored_number(succeeds):
+    packing = {"ndvi": {"dtype": "i2", "scale_factor": 1e-4, "_FillValue": -32768}}
+    write_cube("cube.nc", labelled_cube().fillna(-0.3), encoding=packing)
+    succeeds("trend", "cube.nc", "-o", "out.tif", "--nodata", -3000)
+    np.testing.assert_array_equal(read_raster("out.tif")[3], np.isfinite(CUBE.values).sum(0))
+
+
+@pytest.mark.parametrize(
+    ("units", "times"),
+    [
+        ("months since 2000-01-01", 12 * np.arange(30) + 0.5),
+        ("years since 1990-1-1 00:00", np.arange(30)),
+        ("day as %Y%m%d.%f", 19900615.5 + 10_000 * np.arange(30)),
+    ],
+)
+def test_other_time_units(succeeds, units, times):
+    write_cube("cube.nc", labelled_cube().assign_coords(time=("time", times, {"units": units})))
+    succeeds("trend", "cube.nc", "-o", "out.tif")
+    np.testing.assert_allclose(
+        read_raster("out.tif")[0], trend(CUBE.values, np.arange(30)).slope, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(("unit", "metres"), [("m", 1), ("km", 1000)])
+def test_a_grid_mapping_without_wkt(succeeds, unit, metres):
+    cube = labelled_cube().assign_coords(lat=(("y", "x"), np.ones((12, 10))))
+    for dim in "xy":
+        attrs = {"units": unit, "standard_name": f"projection_{dim}_coordinate"}
+        cube[dim] = (dim, cube[dim].values / metres, attrs)
+    cube.spatial_ref.attrs = {
+        "grid_mapping_name": "transverse_mercator",
+        "longitude_of_central_meridian": 9.0,
+        "latitude_of_projection_origin": 0.0,
+        "scale_factor_at_central_meridian": 0.9996,
+    }
+    for output in ("out.tif", "out.nc"):
+        succeeds("trend", write_cube("cube.nc", cube), "-o", output)
+    with rasterio.open("out.tif") as out:
+        assert out.res[0] * out.crs.linear_units_factor[1] == pytest.approx(30)
+    saved = xr.load_dataset("out.nc")
+    assert (
+        saved.spatial_ref.grid_mapping_name == "transverse_mercator" and "lat" in saved.slope.coords
+    )
+
+
+def test_a_mask_meets_longitudes_up_to_360(succeeds):
+    cube = labelled_cube().drop_vars("spatial_ref").drop_attrs().rename(x="lon", y="lat")
+    write_cube(
+        "cube.nc", cube.assign_coords(lon=18.0 + 36 * np.arange(10), lat=55.0 - 10 * np.arange(12))
+    )
+    west = np.tile(np.uint8([1, 0]), (2, 1))
+    write_raster("m.tif", west, crs="EPSG:4326", transform=Affine(180, 0, -180, 0, -90, 90))
+    succeeds("trend", "cube.nc", "-o", "out.tif", "--mask", "m.tif")
+    assert (read_raster("out.tif")[3] == 0).all(0).tolist() == [False] * 5 + [True] * 5
+
+
+def test_an_fmask_of_bits_is_not_read_as_classes(refuses):
+    cube = labelled_cube()
+    write_cube("cube.nc", xr.Dataset({"ndvi": cube, "Fmask": xr.full_like(cube, 64, "u1")}))
+    assert "--clear" in refuses("trend", "cube.nc", "-o", "out.tif")
 
 
 def test_a_folder_of_scenes(succeeds):
