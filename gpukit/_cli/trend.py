@@ -99,8 +99,9 @@ def run(
             outcome = ", ".join(f"{s.name} {count:,}" for s, count in sorted(statuses.items()))
             if exact := statuses[Status.EXACT_FIT]:
                 note(
-                    f"{variable.name}: {exact:,} pixels have no error or p-value, since over half "
-                    "of their values lie exactly on the fit, as constant or coarsely rounded ones do"
+                    f"{variable.name}: {exact:,} pixels have no error or p-value, since over "
+                    "half of their values lie exactly on the fit, as constant or coarsely rounded "
+                    "ones do"
                 )
             reports.append(
                 f"{variable.name}: pixels {outcome}; of {statuses.total() * len(time):,} values, "
