@@ -1,6 +1,6 @@
 # Each target makes the environment that it needs. PYTHON must be 3.11 or newer.
 PYTHON ?= python3
-BUILD_INPUTS := setup.cfg setup.py pyproject.toml $(wildcard kernels/*)
+BUILD_INPUTS := setup.cfg setup.py pyproject.toml $(wildcard kernels/* kernels/catalog/*)
 
 .PHONY: demo test lint clean
 

@@ -17,7 +17,7 @@ FLAGS = ["-std=c++17", "-O2", "-g0", "-fno-math-errno", "-fno-wrapv", "-fvisibil
 
 
 class BuildEachApart(build_ext):
-    """The builds share one source file, so each needs its own folder for objects."""
+    """The builds share their sources, so each needs its own folder for objects."""
 
     def finalize_options(self) -> None:
         super().finalize_options()
@@ -33,7 +33,8 @@ setup(
     ext_modules=[
         Extension(
             f"gpukit._engines._host_{name}",
-            sources=["kernels/host.cpp"],
+            sources=["kernels/host.cpp", *sorted(glob("kernels/catalog/*.cpp"))],
+            include_dirs=["kernels"],
             depends=sorted(glob("kernels/*.h")),
             define_macros=[
                 ("GPUKIT_MODULE", f"_host_{name}"),

@@ -43,7 +43,7 @@ def irls(y: Array, x: Array, *, loss: Loss, c: float, tol: float, max_iter: int)
     smallest = xp.min(xp.where(y == 0, xp.inf, xp.abs(y)), axis=-1)
     smallest = xp.where(xp.isinf(smallest), 0.0, smallest)
 
-    coef, _, singular = _weighted_step(x, used, y)
+    coef, _, singular = weighted_step(x, used, y)
     status = xp.full_like(count, _RUNNING, dtype=xp.uint8)
     # Where p observations are a majority, fitting them exactly would drive the MAD to zero.
     status = xp.where(count < 2 * terms, int(Status.NOT_ROBUST), status)
@@ -53,7 +53,7 @@ def irls(y: Array, x: Array, *, loss: Loss, c: float, tol: float, max_iter: int)
     coef, scale, status, iterations = _iterate(start, x, loss, c, tol, max_iter)
 
     residual = used * (y - apply_matrix(x, coef))
-    close = present & (xp.abs(residual) <= 64 * _rounding(coef, smallest)[:, None])
+    close = present & (xp.abs(residual) <= 64 * rounding(coef, smallest)[:, None])
     on_line = xp.sum(xp.astype(close, y.dtype), axis=-1)
     plain = status == int(Status.NOT_ROBUST)
     scale = xp.where(plain, root_mean_square(residual, used, terms), scale)
@@ -96,7 +96,7 @@ def covariance(residual: Array, used: Array, x: Array, limit: Array, loss: Loss)
     kappa = 1 + terms / count * (xp.sum(slope**2, axis=-1) / (count * mean_slope**2) - 1)
     psi_squares = xp.sum((used * residual * weight(loss, u)) ** 2, axis=-1)
     variance = (kappa / mean_slope) ** 2 * psi_squares / (count - terms)
-    return variance[:, None, None] * linalg.inverse(_gram(x, used), min_pivot(x))
+    return variance[:, None, None] * linalg.inverse(gram(x, used), min_pivot(x))
 
 
 def _iterate(
@@ -112,8 +112,8 @@ def _iterate(
     for iteration in range(max_iter + 1):
         residual = live["y"] - apply_matrix(x, live["coef"])
         mad = nanmedian(xp.where(live["used"] > 0, xp.abs(residual), xp.nan)) / NORMAL_MAD
-        change, rounding = mad - live["scale"], _rounding(live["coef"], live["smallest"])
-        allowed = tol * mad + 2 * rounding
+        change, noise = mad - live["scale"], rounding(live["coef"], live["smallest"])
+        allowed = tol * mad + 2 * noise
         if iteration >= 12:
             # The MAD can swing between two residuals for ever. Damping keeps the same solution.
             swung = xp.where(live["rising"], change < 0, change > 0) & (live["damping"] > 1 / 16)
@@ -123,7 +123,7 @@ def _iterate(
 
         converged = live["settled"] & (xp.abs(change) <= 8 * allowed)
         verdict = xp.where(converged, int(Status.OK), live["status"])
-        verdict = xp.where(mad <= 8 * rounding, int(Status.EXACT_FIT), verdict)
+        verdict = xp.where(mad <= 8 * noise, int(Status.EXACT_FIT), verdict)
         verdict = xp.where(xp.isfinite(mad), verdict, int(Status.SINGULAR))
         live["status"] = xp.where(live["status"] == _RUNNING, verdict, live["status"])
 
@@ -140,7 +140,7 @@ def _iterate(
 
         standard = xp.where(live["used"] > 0, residual, 0.0) / live["scale"][:, None]
         weights = live["used"] * weight(loss, standard / c)
-        step, energy, singular = _weighted_step(x, weights, standard)
+        step, energy, singular = weighted_step(x, weights, standard)
         live["settled"] = live["scale"] * xp.sqrt(energy / xp.sum(live["used"], axis=-1)) <= allowed
         live["status"] = xp.where(singular, int(Status.SINGULAR), live["status"])
         live["coef"] = live["coef"] + step * live["scale"][:, None]
@@ -151,7 +151,7 @@ def _iterate(
     return [xp.take(result, order, axis=0) for result in results]
 
 
-def _gram(x: Array, weights: Array) -> Array:
+def gram(x: Array, weights: Array) -> Array:
     xp = array_namespace(x)
     length, terms = x.shape[-2:]
     if x.ndim == 2 and terms <= weights.shape[0]:
@@ -160,16 +160,16 @@ def _gram(x: Array, weights: Array) -> Array:
     return (transpose(x) * weights[:, None, :]) @ x
 
 
-def _weighted_step(x: Array, weights: Array, residual: Array) -> tuple[Array, Array, Array]:
+def weighted_step(x: Array, weights: Array, residual: Array) -> tuple[Array, Array, Array]:
     """The least squares fit to the residuals, its weighted sum of squares, and where it fails."""
     xp = array_namespace(x)
-    factor = linalg.whitening(_gram(x, weights), min_pivot(x))
+    factor = linalg.whitening(gram(x, weights), min_pivot(x))
     whitened = apply_matrix(factor, apply_matrix(transpose(x), weights * residual))
     step = apply_matrix(transpose(factor), whitened)
     return step, xp.sum(whitened**2, axis=-1), xp.isnan(factor[:, -1, -1])
 
 
-def _rounding(coef: Array, smallest: Array) -> Array:
+def rounding(coef: Array, smallest: Array) -> Array:
     """How large a residual rounding alone can make."""
     xp = array_namespace(coef)
     return float(xp.finfo(coef.dtype).eps) * (smallest + xp.sum(xp.abs(coef), axis=-1))

@@ -3,6 +3,7 @@
 from array_api_compat import array_namespace
 
 from cpu_fallback.arrays import Array
+from cpu_fallback.special import special
 
 _WORD = 0xFFFFFFFF
 
@@ -19,15 +20,30 @@ def philox(counter: list[Array], seed: int) -> list[Array]:
     return [a, b, c, d]
 
 
+def random_words(
+    seed: int, *, stream: int, series: Array, replicate: Array, draw: Array
+) -> list[Array]:
+    """Four words for each broadcast (series, replicate, draw), where one number is not enough."""
+    return philox([draw & _WORD, replicate, series & _WORD, (series >> 32) | (stream << 16)], seed)
+
+
 def uniform(seed: int, *, stream: int, series: Array, replicate: Array, draw: Array) -> Array:
     """float64 draws in (0, 1), one for each broadcast (series, replicate, draw).
 
     `stream` keeps different uses of one seed apart.
     """
     xp = array_namespace(series, replicate, draw)
-    counter = [draw & _WORD, replicate, series & _WORD, (series >> 32) | (stream << 16)]
-    high, low, _, _ = philox(counter, seed)
+    high, low, _, _ = random_words(
+        seed, stream=stream, series=series, replicate=replicate, draw=draw
+    )
     return (xp.astype((high << 20) | (low >> 12), xp.float64) + 0.5) / 2**52
+
+
+def normal(seed: int, *, stream: int, series: Array, replicate: Array, draw: Array) -> Array:
+    """Standard normal float64 draws."""
+    return special(
+        "ndtri", uniform(seed, stream=stream, series=series, replicate=replicate, draw=draw)
+    )
 
 
 def _multiply(word: Array, factor: int) -> tuple[Array, Array]:

@@ -6,13 +6,12 @@ from types import ModuleType
 from typing import Any
 
 import gpukit
-
-_TOPICS = ("regression",)
+from gpukit._discovery import topics
 
 
 def _estimators() -> dict[str, Callable[..., Any]]:
     """Every public function that takes `dim=`, so a new estimator needs no entry here."""
-    modules = [gpukit, *(getattr(gpukit, topic) for topic in _TOPICS)]
+    modules = [gpukit, *topics("gpukit")]
     public = {name: getattr(module, name) for module in modules for name in module.__all__}
     return {name: f for name, f in public.items() if "dim" in getattr(f, "__kwdefaults__", ())}
 

@@ -48,7 +48,7 @@ def formula_model(text: str, data: Any, *, intercept: bool) -> Model:
         raise ValueError(f"the formula {text!r} has no terms")
     values = np.hstack(responses).T
     series = Series(values[0] if len(values) == 1 else values, Labels())
-    return Model(series, Design(design), names, partial(_encode, spec))
+    return Model(series, Design(design), names, partial(_encode, spec), table)
 
 
 def parse(text: str) -> Any:

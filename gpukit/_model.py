@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from array_api_compat import array_namespace, is_torch_array
+from array_api_compat import array_namespace, is_array_api_obj, is_torch_array
 
 from cpu_fallback.arrays import Array
 from gpukit._arrays import (
@@ -16,9 +16,11 @@ from gpukit._arrays import (
     is_labelled,
     move,
     to_float,
+    to_host,
     unmask,
     without_fill,
 )
+from gpukit._checks import missing_column
 from gpukit._labels import Labels
 from gpukit._series import Series, as_series
 
@@ -35,10 +37,56 @@ class Model:
     observed: Design
     terms: tuple[str, ...]
     encode: Callable[[Any], Design]  # makes the design for new data
+    table: Any = None  # a formula's DataFrame
 
     @property
     def labels(self) -> Labels:
         return self.series.labels.with_axes(term=list(self.terms), other_term=list(self.terms))
+
+    def column(self, value: Any, name: str) -> Array:
+        """A number for each observation, such as a weight: (n,), or laid out as `y` is.
+
+        With a formula, `value` may name a column.
+        """
+        value, series = self._looked_up(value, name), self.series
+        if is_labelled(value) and series.dim is not None:
+            if set(value.dims) - {*(series.labels.dims or ()), series.dim}:
+                raise ValueError(f"{name} has a dimension that y lacks: {value.dims}")
+            values = unmask(as_array(without_fill(_in_order_of(value, series)[0]), name))[..., 0]
+        else:
+            values = unmask(as_array(without_fill(value), name))
+            if values.ndim == series.values.ndim:
+                values = array_namespace(values).moveaxis(values, series.axis, -1)
+        if values.ndim == 0 or values.shape[-1] != series.length:
+            raise ValueError(
+                f"{name} must have a value for each of the {series.length} observations; "
+                f"got the shape {tuple(np.shape(value))}"
+            )
+        return values
+
+    def groups(self, value: Any, name: str = "groups") -> tuple[np.ndarray, np.ndarray]:
+        """Each observation's group as a code, −1 if missing, and the groups' sorted labels."""
+        import pandas as pd
+
+        value = self._looked_up(value, name)
+        on_device = is_labelled(value) or is_array_api_obj(value)
+        labels = to_host(value) if on_device else np.asarray(value, dtype=object)
+        if labels.shape != (self.series.length,):
+            raise ValueError(
+                f"{name} must have a label for each of the {self.series.length} observations; "
+                f"got the shape {labels.shape}"
+            )
+        codes, names = pd.factorize(np.ma.getdata(labels), sort=True)
+        return np.where(np.ma.getmaskarray(labels), -1, codes).astype(np.int64), np.asarray(names)
+
+    def _looked_up(self, value: Any, name: str) -> Any:
+        if not isinstance(value, str):
+            return value
+        if self.table is None:
+            raise TypeError(f"{name}={value!r} names a column, which needs a formula and data=")
+        if value not in self.table:
+            raise ValueError(f"{name}: {missing_column(value, list(map(str, self.table)))}")
+        return self.table[value]
 
 
 def linear_model(

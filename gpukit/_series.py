@@ -28,6 +28,7 @@ class Series:
     labels: Labels
     dim: Hashable | None = None  # the name of the observation axis
     index: Any = None  # and its coordinate
+    axis: int = -1  # where the caller had it
 
     @property
     def length(self) -> int:
@@ -57,10 +58,10 @@ def as_series(
     values = array_namespace(values).permute_dims(values, order)
     if not is_labelled(value):
         index = value.axes[axis] if hasattr(value, "iloc") else None  # pandas
-        return Series(values, Labels(), index=index)
+        return Series(values, Labels(), index=index, axis=axis)
     dim = value.dims[axis]
     index = value[dim].values if dim in value.coords else None
-    return Series(values, Labels.of(value, without=dim), dim, index)
+    return Series(values, Labels.of(value, without=dim), dim, index, axis)
 
 
 def map_series(

@@ -1,4 +1,4 @@
-"""Special functions, which the array API lacks: each library's own, or a portable form."""
+"""Student's t, which PyTorch lacks: each library's own, or a portable form."""
 
 import math
 

@@ -1,6 +1,5 @@
 // The CUDA entry point. Launchers name an instantiation, such as
 // entry<Irls, IrlsArgs, Across, float, 2>, and only that one is compiled.
-#define KERNEL(...)
 #include "catalog.h"
 
 constexpr int max_block_threads = 256;

@@ -45,10 +45,7 @@ DEVICE void fit_by_irls(const IrlsArgs<typename Team::T>& a, Team& team) {
     for (i64 iteration = 0;; ++iteration) {
         const V running = status == code(NOT_CONVERGED) ? one : V{};
         fit.update_residuals();
-        if (iteration == 0) {
-            for (i64 i = 0; i < fit.steps; ++i) median += magnitude(or_zero(fit.residual[i]));
-            median = T(0.75) * team.sum(median) / fit.count;
-        }
+        if (iteration == 0) median = T(0.75) * fit.mean_magnitude();
         median = median_magnitude(team, fit.residual, fit.steps, fit.count, median, running);
 
         const V mad = median / normal_mad, change = mad - scale, rounding = fit.rounding();

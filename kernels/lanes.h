@@ -44,6 +44,8 @@ template <class T> struct Lanes {
 template <class M> DEVICE bool any_lane(M mask) { return mask; }
 template <class V> DEVICE V magnitude(V x) { return fabs(x); }
 template <class V> DEVICE V root(V x) { return sqrt(x); }
+template <class V, class Function> DEVICE V each_lane(Function function) { return function(0); }
+template <class V> DEVICE V lane_of(V x, int) { return x; }
 
 #else
 
@@ -65,6 +67,13 @@ template <class V> DEVICE V root(V x) {
     for (unsigned k = 0; k < sizeof(V) / sizeof(x[0]); ++k) x[k] = sqrt(x[k]);
     return x;
 }
+// For work that has no vector form: lane k gets function(k), which may read lane_of(x, k).
+template <class V, class Function> DEVICE V each_lane(Function function) {
+    V x{};
+    for (unsigned k = 0; k < sizeof(V) / sizeof(x[0]); ++k) x[k] = function(int(k));
+    return x;
+}
+template <class V> DEVICE auto lane_of(V x, int k) { return x[k]; }
 
 #endif
 

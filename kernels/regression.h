@@ -124,6 +124,12 @@ template <class Team, int P, bool Shared> struct Regression {
         accumulate([](V r) { return r == r ? splat<V>(T(1)) : V{}; });
     }
 
+    DEVICE V mean_magnitude() {
+        V total{};
+        for (i64 i = 0; i < steps; ++i) total += magnitude(or_zero(residual[i]));
+        return team.sum(total) / count;
+    }
+
     // How large a residual rounding alone can make.
     DEVICE V rounding() {
         const int p = terms();

@@ -62,6 +62,9 @@ template <class Real> struct Across {
 #endif
     }
 
+    // The one value that each lane's problem has.
+    DEVICE V read_own(const T* data, i64 between) const { return read(data, between, 0, 0, 1); }
+
     template <class Out> DEVICE void write(Out* data, i64 between, V x) const {
 #ifdef __CUDACC__
         data[problem * between] = Out(x);
@@ -117,7 +120,9 @@ template <class Real> struct Along {
 #endif
     }
 
-    // The same for each of `count` contiguous rows that all problems share.
+    DEVICE V read_own(const T* data, i64 between) const { return splat<V>(data[problem * between]); }
+
+    // As `read`, for each of `count` contiguous rows that all problems share.
     template <class Out>
     DEVICE void read_rows(Out& out, const T* rows, int count, i64 step, i64 length) const {
 #ifndef __CUDACC__

@@ -16,18 +16,22 @@ from cpu_fallback.status import Status
 from gpukit import regression
 from gpukit._checks import one_of
 from gpukit._cli.console import note
+from gpukit._discovery import topics
 from gpukit._files.tables import clean_text, read_table
 from gpukit._fit import Fit
 from gpukit._formula import columns_used, formula_model
 
-# A regression joins the command by being listed here.
+# A regression joins the command by being public, named fit_METHOD, and taking data=.
 METHODS: dict[str, Callable[..., Fit]] = {
-    "m": regression.fit_m,
-    "huber": partial(regression.fit_m, loss="huber"),
-    "bisquare": partial(regression.fit_m, loss="bisquare"),
-}
+    name.removeprefix("fit_").replace("_", "-"): getattr(topic, name)
+    for topic in topics("gpukit")
+    for name in topic.__all__
+    if name.startswith("fit_") and "data" in (getattr(topic, name).__kwdefaults__ or ())
+} | {loss: partial(regression.fit_m, loss=loss) for loss in ("huber", "bisquare")}
 FORMAT_VERSION = 1
 _NOT_SETTABLE = {"data", "axis", "dim", "intercept", "engine"}
+# Options whose value names a column of the table, and whether that holds labels.
+_COLUMN_OPTIONS = {"weights": False, "offset": False, "event": False, "groups": True}
 
 
 def run(
@@ -42,10 +46,14 @@ def run(
     **reading: Any,
 ) -> None:
     estimator = METHODS[one_of("METHOD", method.lower(), METHODS)]
-    estimator = partial(estimator, engine=engine, **_options(estimator, settings))
+    options = _options(estimator, settings)
+    estimator = partial(estimator, engine=engine, **options)
     formula, groups = clean_text(formula), [clean_text(name) for name in by]
     names, categories = columns_used(formula)
-    labels = categories | set(groups) - set(names)
+    columns = {name: options[name] for name in _COLUMN_OPTIONS if name in options}
+    names += [column for name, column in columns.items() if not _COLUMN_OPTIONS[name]]
+    labels = categories | {*groups, *columns.values()} - set(names)
+    names += columns.values()
     read = read_table(table, list(dict.fromkeys(names + groups)), labels=labels, **reading)
     for line in read.notes:
         note(f"{table}: {line}")
@@ -53,7 +61,7 @@ def run(
     if incomplete := len(read.frame) - len(read.frame.dropna()):
         note(f"{incomplete:,} of {len(read.frame):,} rows have a missing value, and are left out")
 
-    fits = list(_fit_groups(estimator, formula, frame, groups))
+    fits = list(_fit_groups(estimator, formula, frame, groups, batched=not columns))
     if all(fit.status in (Status.TOO_FEW, Status.SINGULAR) for _, fit in fits):
         raise ValueError(f"cannot fit {formula!r}: {_why(fits[0][1])}")
     if as_json:
@@ -77,17 +85,28 @@ def _options(estimator: Callable[..., Fit], settings: tuple[str, ...]) -> dict[s
     for setting in settings:
         name, _, text = setting.partition("=")
         one_of("the NAME in --set NAME=VALUE", name, allowed)
+        if name in _COLUMN_OPTIONS:
+            options[name] = clean_text(text)
+            continue
         try:
             options[name] = ast.literal_eval(
                 text.capitalize() if text in ("true", "false") else text
             )
         except (ValueError, SyntaxError):
             options[name] = text
+    for p in parameters:
+        if p.name in allowed and p.default is p.empty and p.name not in options:
+            raise ValueError(f"this method needs --set {p.name}=...")
     return options
 
 
 def _fit_groups(
-    estimator: Callable[..., Fit], formula: str, frame: pd.DataFrame, groups: list[str]
+    estimator: Callable[..., Fit],
+    formula: str,
+    frame: pd.DataFrame,
+    groups: list[str],
+    *,
+    batched: bool,
 ) -> Iterator[tuple[dict[str, Any], Fit]]:
     """Groups of similar size are fitted as one batch, padded with missing values."""
     model = formula_model(formula, frame, intercept=True)
@@ -101,7 +120,7 @@ def _fit_groups(
     members = frame.groupby(groups, observed=True).indices
     y, design = np.append(y, np.nan), np.vstack([design, np.full(design.shape[1], np.nan)])
     batches: dict[int, list[Any]] = {}
-    for key, rows in members.items():
+    for key, rows in members.items() if batched else ():
         batches.setdefault(len(rows).bit_length(), []).append(key)
     fits: dict[Any, Fit] = {}
     for keys in batches.values():
@@ -112,8 +131,10 @@ def _fit_groups(
         fits |= {key: batch._pick(k, _model=model) for k, key in enumerate(keys)}
 
     for key, rows in members.items():
-        fit, own = fits[key], frame.iloc[rows].dropna()
-        if fit.status in (Status.SINGULAR, Status.TOO_FEW) and len(own):
+        fit, own = fits.get(key), frame.iloc[rows].dropna()
+        if fit is None and not len(own):
+            continue
+        if fit is None or (fit.status in (Status.SINGULAR, Status.TOO_FEW) and len(own)):
             fit = estimator(formula, data=own)  # it may only lack a category that others have
         values = np.array(key, dtype=object, ndmin=1)
         yield (

@@ -44,7 +44,7 @@ class Instance:
 
 @cache
 def cuda_source() -> str:
-    """cuda.cu with its headers inlined, so that CuPy's cache sees every edit."""
+    """cuda.cu and the catalog with their headers inlined, so that CuPy's cache sees every edit."""
     seen = set()
 
     def inline(name: str) -> str:
@@ -54,7 +54,8 @@ def cuda_source() -> str:
         text = (SOURCES / name).read_text(encoding="utf-8").replace("#pragma once\n", "")
         return re.sub(r'^#include "(.+)"$', lambda match: inline(match[1]), text, flags=re.M)
 
-    return inline("cuda.cu")
+    topics = sorted(f"catalog/{path.name}" for path in SOURCES.glob("catalog/*.cpp"))
+    return "".join(map(inline, ["cuda.cu", *topics]))
 
 
 @cache
@@ -72,7 +73,7 @@ def instances() -> tuple[Instance, ...]:
 def find(kernel: str, team: str, width: str, size: int) -> Instance:
     """The instance compiled for `size`, or else the one that takes any size."""
     forms = {i.size: i for i in instances() if (i.kernel, i.team, i.width) == (kernel, team, width)}
-    return forms.get(size, forms[0])
+    return forms.get(size) or forms[0]
 
 
 @cache

@@ -1,29 +1,25 @@
 """M-estimation."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 from array_api_compat import array_namespace
 
-from cpu_fallback.arrays import Array, diagonal
-from cpu_fallback.irls import IrlsResult, irls
+from cpu_fallback.arrays import Array, nanmedian
+from cpu_fallback.irls import NORMAL_MAD, covariance, irls, root_mean_square
 from cpu_fallback.loss import Loss
 from cpu_fallback.status import Status
-from gpukit._arrays import float_width, needs_gradient, to_float, widest_float
 from gpukit._checks import between, one_of, whole_number
 from gpukit._engines.base import Arrays, Engine
 from gpukit._fit import Fit
-from gpukit._model import Model, linear_model
-from gpukit._series import map_series
-from gpukit.regression._basis import orthogonal_basis, to_design_units
+from gpukit._model import linear_model
+from gpukit.regression._gradient import Problem
+from gpukit.regression._linear import LinearEstimator, degrees_of_freedom, in_units_of_y
 
 # Each constant gives 95% efficiency under normal errors.
 LOSSES = {"huber": (Loss.HUBER, 1.345), "bisquare": (Loss.BISQUARE, 4.685)}
-_TOLERANCE = {"float64": 1e-9, "float32": 1e-5}
 _DF_COST_PER_TERM = {Loss.HUBER: 1.2, Loss.BISQUARE: 3.0}
-# float32 sums and counts lose their last digits past this many observations.
-_LONGEST_IN_FLOAT32 = 2**20
 
 
 def fit_m(
@@ -83,13 +79,12 @@ def fit_m(
     return Fit._build(model.labels, **values)
 
 
-@dataclass(frozen=True)
-class MEstimator:
+@dataclass(frozen=True, kw_only=True)
+class MEstimator(LinearEstimator):
     loss: Loss
     c: float
     tol: float | None
     max_iter: int
-    derive: Callable[[Arrays], Arrays] | None = None  # further results, made block by block
 
     @classmethod
     def checked(
@@ -103,68 +98,33 @@ class MEstimator:
             max_iter=whole_number("max_iter", max_iter, minimum=1, maximum=10**6),
         )
 
-    def fit(self, model: Model, *, engine: str | None, memory: int | str | None) -> dict[str, Any]:
-        """The fields of a `Fit`."""
-        y, design = model.series.values, model.observed.matrix
-        length, terms = design.shape[-2:]
-        per_observation = 14 + (terms if design.ndim == 2 else 7 * terms)
-        width = float_width(y)
-        values, name = map_series(
-            _Solver(self, width, alone=y.ndim == 1),
-            y,
-            [(design, 2)],
-            row_bytes=8 * (length * per_observation + 8 * terms**2),
-            engine=engine,
-            memory=memory,
-        )
-        if needs_gradient(y, design):
-            from gpukit.regression._m_gradient import attach_gradients
+    @property
+    def method(self) -> str:
+        return f"M-estimate, {self.loss.name.lower()} loss, c = {self.c:g}"
 
-            values |= attach_gradients(values, y, design, self.loss, self.c)
-        method = f"M-estimate, {self.loss.name.lower()} loss, c = {self.c:g}"
-        return values | {"engine": name, "method": method, "_model": model}
+    def solve(
+        self, engine: Engine, y: Array, basis: Array, tolerance: float, *columns: Array
+    ) -> Arrays:
+        xp = array_namespace(y)
+        options = {"c": self.c, "tol": self.tol or tolerance}
+        fit = engine.run(irls, y, basis, loss=self.loss, max_iter=self.max_iter, **options)
+        spare = xp.astype(fit.count - basis.shape[-1], y.dtype)
+        df = degrees_of_freedom(spare, 0.75, _DF_COST_PER_TERM[self.loss] * basis.shape[-1])
+        df = xp.where(fit.status == int(Status.NOT_ROBUST), spare, df)
+        return fit._asdict() | {"df": df, "cov": in_units_of_y(fit.cov, fit.scale)}
 
+    def smooth(self, problem: Problem) -> Arrays:
+        """The score equations, and the scale as the MAD, or the usual one for least squares."""
+        xp, (_, basis, used, fit) = array_namespace(problem.used), problem
+        plain = fit["status"] == int(Status.NOT_ROBUST)
 
-@dataclass(frozen=True)
-class _Solver:
-    estimator: MEstimator
-    width: str
-    alone: bool
+        def limit(scale: Array) -> Array:
+            return xp.where(plain, xp.inf, self.c * scale)
 
-    def __call__(self, engine: Engine, y: Array, design: Array) -> Arrays:
-        xp, options = array_namespace(y), self.estimator
-        working = self.width if y.shape[1] <= _LONGEST_IN_FLOAT32 else widest_float(y)
-        y = to_float(y, working)
-        if self.alone and design.ndim == 2:
-            design = design[None, ...]  # so that rows without a response do not shape the basis
-        rows = xp.all(xp.isfinite(to_float(design, widest_float(y))), axis=-1)
-        if design.ndim == 3:
-            rows = rows & xp.isfinite(y)
-        basis, transform = orthogonal_basis(design, rows)
-        fit = engine.run(
-            irls,
-            to_float(xp.where(rows, y, xp.nan), working),
-            to_float(basis, working),
-            loss=options.loss,
-            c=options.c,
-            tol=options.tol or _TOLERANCE[self.width],
-            max_iter=options.max_iter,
-        )
-        coef, cov = to_design_units(transform, fit.coef, fit.cov)
-        cov = cov * xp.astype(fit.scale, cov.dtype)[:, None, None] ** 2
-        floats = {"coef": coef, "se": xp.sqrt(diagonal(cov)), "cov": cov, "scale": fit.scale}
-        floats["df"] = _degrees_of_freedom(fit, options.loss)
-        results = fit._asdict() | {k: to_float(v, self.width) for k, v in floats.items()}
-        return results | (options.derive(results) if options.derive else {})
+        def spread(residual: Array, scale: Array) -> Array:
+            mad = nanmedian(xp.where(used > 0, xp.abs(residual), xp.nan)) / NORMAL_MAD
+            return scale - xp.where(plain, root_mean_square(residual, used, basis.shape[-1]), mad)
 
-
-def _degrees_of_freedom(fit: IrlsResult, loss: Loss) -> Array:
-    """Robust errors vary more than least squares ones, so t needs fewer degrees than n − p.
-
-    The constants match the tails of coef / se in simulated normal samples of 8 to 100.
-    """
-    xp, terms = array_namespace(fit.coef), fit.coef.shape[1]
-    spare = xp.astype(fit.count - terms, fit.coef.dtype)
-    df = 0.75 * spare**2 / (spare + _DF_COST_PER_TERM[loss] * terms)
-    df = xp.where(fit.status == int(Status.NOT_ROBUST), spare, xp.where(df > 1, df, 1.0))
-    return xp.where(spare > 0, df, xp.nan)
+        step, residual, scale = problem.root(self.loss, limit, spread)
+        cov = covariance(residual, used, basis, limit(scale), self.loss)
+        return {"coef": step, "scale": scale, "cov": cov}

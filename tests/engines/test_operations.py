@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from cpu_fallback.irls import irls
+from cpu_fallback.loss import Loss
 from gpukit import _selftest
 from gpukit._engines import catalog, choose_engine, native
 from gpukit._engines.launchers import LAUNCHERS
@@ -60,7 +61,7 @@ def test_scale_is_the_median_for_awkward_residuals(engine, width, length, rng):
     y = np.stack([half, -half], axis=-1).reshape(len(half), -1).astype(width)
     y[::2, -2:] = np.nan
     with choose_engine(engine, y) as chosen:
-        options = {"loss": _selftest.Loss.HUBER, "c": 1.345, "tol": 1e-6, "max_iter": 0}
+        options = {"loss": Loss.HUBER, "c": 1.345, "tol": 1e-6, "max_iter": 0}
         fit = chosen.run(
             irls, chosen.put(y), chosen.put(np.ones((2 * length, 1), width)), **options
         )

@@ -1,0 +1,1 @@
+"""Each command's options and help. Its work is imported only when it runs."""

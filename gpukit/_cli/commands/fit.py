@@ -1,0 +1,34 @@
+"""`gpukit fit`."""
+
+from typing import Any
+
+import click
+
+from gpukit._cli.commands._options import (
+    PATH,
+    engine_option,
+)
+
+
+# fmt: off
+@click.command()
+@click.argument("method")
+@click.argument("table", type=PATH)
+@click.argument("formula")
+@click.option("--by", multiple=True, metavar="COLUMN", help="One fit for each of its values.")
+@click.option("--set", "settings", multiple=True, metavar="NAME=VALUE",
+              help="An option of the method, such as c=2.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--sheet", help="The sheet of a workbook.")
+@click.option("--encoding", help="Of a text file, such as cp1250.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt.")
+@engine_option
+def fit_command(**options: Any) -> None:
+    """Fit a robust regression to a table.
+
+    METHOD is m, huber, bisquare, s, mm or lts. TABLE is CSV, TSV, xlsx or Parquet. FORMULA is
+    such as "log(zinc) ~ dist + C(soil)", with `backquotes` round names that have spaces.
+    """
+    from gpukit._cli.fit import run
+
+    run(**options)
