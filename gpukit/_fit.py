@@ -9,6 +9,7 @@ from array_api_compat import array_namespace, is_dask_array
 from cpu_fallback.arrays import Array, transpose
 from gpukit._arrays import device_of, float_width, move, to_float, to_host
 from gpukit._checks import between
+from gpukit._estimator import Estimator
 from gpukit._model import Model
 from gpukit._result import Result, bare, output, tally
 from gpukit._special import t_pvalue, t_quantile
@@ -45,6 +46,8 @@ class Fit(Result):
     status: Array = output("outcome of the fit")
     method: str
     _model: Model
+    _estimator: Estimator | None = None
+    _columns: tuple[Array, ...] = ()
 
     @property
     def terms(self) -> tuple[str, ...]:

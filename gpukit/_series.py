@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -122,9 +123,8 @@ def _solve_chunk(
     return map_series(solve, arrays[0], companions, **options)[0]
 
 
-def _in_order(eager: Callable[..., Arrays], names: list[str], *arrays: Array) -> tuple[Array, ...]:
-    results = eager(*arrays)
-    return tuple(results[name] for name in names)
+def _in_order(eager: Callable[..., Arrays], names: list[str], *arrays: Array) -> Any:
+    return itemgetter(*names)(eager(*arrays))  # as Dask wants it: a tuple, unless there is one
 
 
 def _map_lazily(
@@ -148,7 +148,7 @@ def _map_lazily(
         output_sizes=sizes,
         allow_rechunk=True,
     )
-    return dict(zip(trial, results, strict=True))
+    return dict(zip(trial, results if len(trial) > 1 else [results], strict=True))
 
 
 def _whole_series(array: Array, core: int) -> Array:

@@ -1,6 +1,6 @@
 """PyTorch gradients of linear fits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from array_api_compat import array_namespace
@@ -51,7 +51,11 @@ class Problem(NamedTuple):
 
 
 def attach_gradients(
-    smooth: Callable[[Problem], Arrays], fit: Arrays, y: Array, design: Array
+    smooth: Callable[[Problem], Arrays],
+    fit: Arrays,
+    y: Array,
+    design: Array,
+    columns: Sequence[Array] = (),
 ) -> Arrays:
     """coef, scale, cov and se as functions of `y` and `design`.
 
@@ -69,6 +73,7 @@ def attach_gradients(
     y = chosen(to_float(y, width), length)
     x = chosen(to_float(move(design, y), width), length, terms)
     found = {name: chosen(values, *values.shape[len(batch) :]) for name, values in fit.items()}
+    found |= {f"_column{k}": chosen(column, length) for k, column in enumerate(columns)}
     present = y.isfinite() & x.isfinite().all(-1)
     y, x = xp.where(present, y, 0.0), xp.where(present[..., None], x, 0.0)
     _, transform = orthogonal_basis(x.detach(), present)
