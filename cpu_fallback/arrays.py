@@ -46,3 +46,16 @@ def nanmedian(values: Array) -> Array:
     count = xp.sum(xp.astype(~missing, xp.int64), axis=-1, keepdims=True)
     middle = xp.concat([xp.where(count > 0, count - 1, count) // 2, count // 2], axis=-1)
     return xp.mean(xp.take_along_axis(ordered, middle, axis=-1), axis=-1)
+
+
+def weighted_median(values: Array, weights: Array) -> Array:
+    """`nanmedian` of `weights` copies of each value. NaN must have weight 0."""
+    xp = array_namespace(values)
+    values = xp.where(xp.isnan(values), xp.inf, values)
+    order = xp.argsort(values, axis=-1, stable=False)
+    below = xp.cumulative_sum(xp.take_along_axis(weights, order, axis=-1), axis=-1)
+    half = below[..., -1:] / 2
+    ranks = (xp.astype(short[..., :-1], xp.int64) for short in (below < half, below <= half))
+    middle = xp.stack([xp.sum(rank, axis=-1) for rank in ranks], axis=-1)
+    middle = xp.take_along_axis(order, middle, axis=-1)
+    return xp.mean(xp.take_along_axis(values, middle, axis=-1), axis=-1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from array_api_compat import array_namespace
 
 from cpu_fallback import linalg
-from cpu_fallback.arrays import Array, apply_matrix, indices, nanmedian, transpose
+from cpu_fallback.arrays import Array, apply_matrix, indices, nanmedian, transpose, weighted_median
 from cpu_fallback.loss import Loss, curvature, weight
 from cpu_fallback.status import Status
 
@@ -16,6 +16,14 @@ _RUNNING = int(Status.NOT_CONVERGED)
 class IrlsResult(NamedTuple):
     coef: Array
     cov: Array  # in units of the squared scale, which float32 can always hold
+    scale: Array
+    count: Array
+    iterations: Array
+    status: Array
+
+
+class Solution(NamedTuple):
+    coef: Array
     scale: Array
     count: Array
     iterations: Array
@@ -35,11 +43,34 @@ def irls(y: Array, x: Array, *, loss: Loss, c: float, tol: float, max_iter: int)
     `tol` scales, in root mean square, and the scale has settled with them.
     """
     xp = array_namespace(y, x)
-    terms = x.shape[-1]
-    present = xp.isfinite(y)
-    y = xp.where(present, y, 0.0)
-    used = xp.astype(present, y.dtype)
-    count = xp.sum(used, axis=-1)
+    used = xp.astype(xp.isfinite(y), y.dtype)
+    fit = _solve(y, x, used, xp.full_like(y[:, 0], c), loss, tol, max_iter, weighted=False)
+    residual = xp.where(used > 0, y - apply_matrix(x, fit.coef), 0.0) / fit.scale[:, None]
+    limit = xp.where(fit.status == int(Status.NOT_ROBUST), xp.inf, xp.full_like(fit.scale, c))
+    cov = covariance(residual, used, x, limit, loss)
+    return IrlsResult(cov=xp.where(has_errors(fit.status)[:, None, None], cov, xp.nan), **fit._asdict())
+
+
+def weighted_irls(
+    y: Array, x: Array, cases: Array, c: Array, *, loss: Loss, tol: float, max_iter: int
+) -> Solution:
+    """`irls` with a `c` for each series, where an observation counts as `cases` copies of it.
+
+    `count` is the number with a weight above 0. The errors depend on what the weights mean, so
+    they are left to the caller.
+    """
+    xp = array_namespace(y, x)
+    used = xp.where(xp.isfinite(y) & (cases > 0), cases, 0.0)
+    return _solve(y, x, used, c, loss, tol, max_iter, weighted=True)
+
+
+def _solve(
+    y: Array, x: Array, used: Array, c: Array, loss: Loss, tol: float, max_iter: int, weighted: bool
+) -> Solution:
+    xp, terms = array_namespace(y, x), x.shape[-1]
+    present = used > 0
+    y, ones = xp.where(present, y, 0.0), xp.astype(present, y.dtype)
+    count = xp.sum(ones, axis=-1)
     smallest = xp.min(xp.where(y == 0, xp.inf, xp.abs(y)), axis=-1)
     smallest = xp.where(xp.isinf(smallest), 0.0, smallest)
 
@@ -49,16 +80,14 @@ def irls(y: Array, x: Array, *, loss: Loss, c: float, tol: float, max_iter: int)
     status = xp.where(count < 2 * terms, int(Status.NOT_ROBUST), status)
     status = xp.where(singular, int(Status.SINGULAR), status)
     status = xp.where(count > terms, status, int(Status.TOO_FEW))
-    start = {"y": y, "used": used, "smallest": smallest, "coef": coef, "status": status}
-    coef, scale, status, iterations = _iterate(start, x, loss, c, tol, max_iter)
+    start = {"y": y, "used": used, "c": c, "smallest": smallest, "coef": coef, "status": status}
+    coef, scale, status, iterations = _iterate(start, x, loss, tol, max_iter, weighted)
 
-    residual = used * (y - apply_matrix(x, coef))
+    residual = ones * (y - apply_matrix(x, coef))
     close = present & (xp.abs(residual) <= 64 * rounding(coef, smallest)[:, None])
     on_line = xp.sum(xp.astype(close, y.dtype), axis=-1)
     plain = status == int(Status.NOT_ROBUST)
-    scale = xp.where(plain, root_mean_square(residual, used, terms), scale)
-    limit = xp.where(plain, xp.inf, xp.full_like(scale, c))
-    cov = covariance(residual / scale[:, None], used, x, limit, loss)
+    scale = xp.where(plain, root_mean_square(residual, ones, terms), scale)
 
     # Any p points can be fitted exactly, so that is no evidence for the model.
     trivial = (status == int(Status.EXACT_FIT)) & (on_line <= terms)
@@ -66,14 +95,20 @@ def irls(y: Array, x: Array, *, loss: Loss, c: float, tol: float, max_iter: int)
     status = xp.where(plain & (on_line == count), int(Status.EXACT_FIT), status)
     exact = status == int(Status.EXACT_FIT)
     identified = (status != int(Status.TOO_FEW)) & (status != int(Status.SINGULAR))
-    return IrlsResult(
+    return Solution(
         coef=xp.where(identified[:, None], coef, xp.nan),
-        cov=xp.where(has_errors(status)[:, None, None], cov, xp.nan),
         scale=xp.where(identified, xp.where(exact, 0.0, scale), xp.nan),
         count=xp.astype(count, xp.int64),
         iterations=iterations,
         status=status,
     )
+
+
+def mad_scale(residual: Array, used: Array, *, weighted: bool = False) -> Array:
+    """median |r| / 0.6745 where `used` is above 0; if `weighted`, of that many copies of each."""
+    xp = array_namespace(residual)
+    size = xp.where(used > 0, xp.abs(residual), xp.nan)
+    return (weighted_median(size, used) if weighted else nanmedian(size)) / NORMAL_MAD
 
 
 def has_errors(status: Array) -> Array:
@@ -100,7 +135,7 @@ def covariance(residual: Array, used: Array, x: Array, limit: Array, loss: Loss)
 
 
 def _iterate(
-    live: dict[str, Array], x: Array, loss: Loss, c: float, tol: float, max_iter: int
+    live: dict[str, Array], x: Array, loss: Loss, tol: float, max_iter: int, weighted: bool
 ) -> list[Array]:
     """Reweight until each series ends. Returns coefficients, scale, status and iterations."""
     xp = array_namespace(x)
@@ -111,7 +146,7 @@ def _iterate(
 
     for iteration in range(max_iter + 1):
         residual = live["y"] - apply_matrix(x, live["coef"])
-        mad = nanmedian(xp.where(live["used"] > 0, xp.abs(residual), xp.nan)) / NORMAL_MAD
+        mad = mad_scale(residual, live["used"], weighted=weighted)
         change, noise = mad - live["scale"], rounding(live["coef"], live["smallest"])
         allowed = tol * mad + 2 * noise
         if iteration >= 12:
@@ -139,7 +174,7 @@ def _iterate(
             x = x if x.ndim == 2 else xp.take(x, keep, axis=0)
 
         standard = xp.where(live["used"] > 0, residual, 0.0) / live["scale"][:, None]
-        weights = live["used"] * weight(loss, standard / c)
+        weights = live["used"] * weight(loss, standard / live["c"][:, None])
         step, energy, singular = weighted_step(x, weights, standard)
         live["settled"] = live["scale"] * xp.sqrt(energy / xp.sum(live["used"], axis=-1)) <= allowed
         live["status"] = xp.where(singular, int(Status.SINGULAR), live["status"])

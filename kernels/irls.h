@@ -23,16 +23,37 @@ template <class T> struct IrlsArgs {
     double min_pivot;
 };
 
-template <class Team, int P, bool Shared>
-DEVICE void fit_by_irls(const IrlsArgs<typename Team::T>& a, Team& team) {
+template <class T> struct WeightedIrlsArgs {
+    View<T> y;  // (series, length)
+    View<T> x;  // (series, length, terms)
+    View<T> cases;  // (series, length)
+    View<T> c;  // (series,)
+    T* coef;
+    T* scale;
+    i64* count;
+    i32* iterations;
+    u8* status;
+    i64 length;
+    i64 terms;
+    i64 loss;
+    i64 max_iter;
+    double tol;
+    double min_pivot;
+};
+
+template <class Team, int P, bool Shared, bool Weighted, class Args>
+DEVICE void fit_by_irls(const Args& a, Team& team) {
     using T = typename Team::T;
     using V = typename Team::V;
     const auto code = [](Status status) { return splat<V>(T(status)); };
     const V one = splat<V>(T(1)), nan = splat<V>(Limits<T>::nan());
-    const T c = T(a.c), min_pivot = T(a.min_pivot), normal_mad = T(0.6744897501960817);
+    const T min_pivot = T(a.min_pivot), normal_mad = T(0.6744897501960817);
 
-    Regression<Team, P, Shared> fit(team, a.y, a.x, a.length, int(a.terms));
+    Regression<Team, P, Shared, Weighted> fit(team, a.y, a.x, a.length, int(a.terms));
     const int p = fit.terms();
+    V c, total = fit.count;
+    if constexpr (Weighted) c = team.read_own(a.c.data, a.c.stride[0]), total = fit.weigh(a.cases, a.length);
+    else c = splat<V>(T(a.c));
 
     fit.accumulate_unweighted();
     V status = fit.count < T(2 * p) ? code(NOT_ROBUST) : code(NOT_CONVERGED);
@@ -46,7 +67,7 @@ DEVICE void fit_by_irls(const IrlsArgs<typename Team::T>& a, Team& team) {
         const V running = status == code(NOT_CONVERGED) ? one : V{};
         fit.update_residuals();
         if (iteration == 0) median = T(0.75) * fit.mean_magnitude();
-        median = median_magnitude(team, fit.residual, fit.steps, fit.count, median, running);
+        median = median_magnitude<Weighted>(team, fit.residual, fit.steps, total, median, running, fit.cases);
 
         const V mad = median / normal_mad, change = mad - scale, rounding = fit.rounding();
         const V allowed = T(a.tol) * mad + T(2) * rounding;
@@ -67,7 +88,7 @@ DEVICE void fit_by_irls(const IrlsArgs<typename Team::T>& a, Team& team) {
         const V singular = factor<V>(fit.gram, p, min_pivot);
         status = (status == code(NOT_CONVERGED)) & (singular > T(0)) ? code(SINGULAR) : status;
         UNROLL for (int j = 0; j < p; ++j) fit.step[j] *= unit;  // keeps its square in range
-        const V moved = root(solve<V>(fit.gram, fit.step, p) / fit.count) * c * scale;
+        const V moved = root(solve<V>(fit.gram, fit.step, p) / total) * c * scale;
         settled = moved <= allowed ? one : V{};
 
         const auto moving = status == code(NOT_CONVERGED);
@@ -97,26 +118,34 @@ DEVICE void fit_by_irls(const IrlsArgs<typename Team::T>& a, Team& team) {
     status = plain & (on_line == fit.count) ? code(EXACT_FIT) : status;
     scale = plain ? root(variance) : scale;
     const auto identified = (status != code(TOO_FEW)) & (status != code(SINGULAR));
-    const auto has_errors = (status == code(OK)) | (status == code(NOT_ROBUST));
     UNROLL for (int j = 0; j < p; ++j) team.write(a.coef + j, p, identified ? fit.coef[j] : nan);
     team.write(a.scale, 1, status == code(EXACT_FIT) ? V{} : identified ? scale : nan);
     team.write(a.count, 1, fit.count);
     team.write(a.iterations, 1, iterations);
     team.write(a.status, 1, status);
 
-    fit.accumulate_unweighted();
-    factor<V>(fit.gram, p, min_pivot);
-    fit.write_inverse(a.cov, has_errors & (curvature > T(0)) ? (plain ? one : variance) : nan);
+    if constexpr (!Weighted) {
+        const auto has_errors = (status == code(OK)) | (status == code(NOT_ROBUST));
+        fit.accumulate_unweighted();
+        factor<V>(fit.gram, p, min_pivot);
+        fit.write_inverse(a.cov, has_errors & (curvature > T(0)) ? (plain ? one : variance) : nan);
+    }
 }
 
 template <class Team, int P> struct IrlsShared {
     static DEVICE void run(const IrlsArgs<typename Team::T>& a, Team& team) {
-        fit_by_irls<Team, P, true>(a, team);
+        fit_by_irls<Team, P, true, false>(a, team);
     }
 };
 
 template <class Team, int P> struct Irls {
     static DEVICE void run(const IrlsArgs<typename Team::T>& a, Team& team) {
-        fit_by_irls<Team, P, false>(a, team);
+        fit_by_irls<Team, P, false, false>(a, team);
+    }
+};
+
+template <class Team, int P> struct WeightedIrls {
+    static DEVICE void run(const WeightedIrlsArgs<typename Team::T>& a, Team& team) {
+        fit_by_irls<Team, P, false, true>(a, team);
     }
 };

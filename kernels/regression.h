@@ -5,7 +5,8 @@
 // P is the number of terms, or 0 to take it at run time. A Shared design is contiguous, has no
 // missing value and is read in place; any other is copied to scratch with its series.
 // Scratch: 2 values a step (p more unless Shared), and when P is 0, 1 more and triangle(p) + 2 p.
-template <class Team, int P, bool Shared> struct Regression {
+// If Weighted, 1 more a step, and `weigh` must be called.
+template <class Team, int P, bool Shared, bool Weighted = false> struct Regression {
     using T = typename Team::T;
     using V = typename Team::V;
 
@@ -14,6 +15,7 @@ template <class Team, int P, bool Shared> struct Regression {
     const i64 steps;
     const T* shared_design;
     Scratch<V> y, residual, weights, design;  // y and residual are NaN where an observation is missing
+    Scratch<V> cases;  // how many copies each observation counts as
     Small<V, P> coef, step;
     Small<V, triangle(P)> gram;
     V count{}, smallest;  // smallest: the least |y| above zero
@@ -29,7 +31,8 @@ template <class Team, int P, bool Shared> struct Regression {
         : team(team), runtime_terms(width), steps(team.steps(length)), shared_design(xs.data),
           y(team.scratch.take(steps)), residual(team.scratch.take(steps)),
           weights(team.scratch.take(P ? 0 : steps)),
-          design(team.scratch.take(Shared ? 0 : steps * width)), coef(team.scratch, width),
+          design(team.scratch.take(Shared ? 0 : steps * width)),
+          cases(team.scratch.take(Weighted ? steps : 0)), coef(team.scratch, width),
           step(team.scratch, width), gram(team.scratch, triangle(width)) {
         const int p = terms();
         const V infinity = splat<V>(Limits<T>::infinity());
@@ -52,6 +55,26 @@ template <class Team, int P, bool Shared> struct Regression {
         UNROLL for (int j = 0; j < p; ++j) coef[j] = V{};
     }
 
+    // Observations without a weight above 0 become missing. Returns the total weight of the rest.
+    DEVICE V weigh(const View<T>& ws, i64 length) {
+        V total{};
+        count = V{};
+        for (i64 i = 0; i < steps; ++i) {
+            const V w = team.read(ws.data, ws.stride[0], ws.stride[1], i, length);
+            const auto present = (w > T(0)) & (y[i] == y[i]);
+            y[i] = residual[i] = present ? y[i] : splat<V>(Limits<T>::nan());
+            total += cases[i] = present ? w : V{};
+            count += present ? splat<V>(T(1)) : V{};
+        }
+        count = team.sum(count);
+        return team.sum(total);
+    }
+
+    DEVICE V counted(i64 i, V w) const {
+        if constexpr (Weighted) return w * cases[i];
+        else return w;
+    }
+
     DEVICE void update_residuals() {
         const int p = terms();
         for (i64 i = 0; i < steps; ++i) {
@@ -64,7 +87,7 @@ template <class Team, int P, bool Shared> struct Regression {
     // Fill `gram` with X'WX and `step` with X'Wr, where W = weight(residual).
     template <class Weight> DEVICE void accumulate(Weight weight) {
         if constexpr (P == 0) {
-            for (i64 i = 0; i < steps; ++i) weights[i] = weight(residual[i]);
+            for (i64 i = 0; i < steps; ++i) weights[i] = counted(i, weight(residual[i]));
             accumulate_by_tiles();
         } else {
             accumulate_at_once(weight);
@@ -107,7 +130,7 @@ template <class Team, int P, bool Shared> struct Regression {
             UNROLL for (int k = 0; k <= j; ++k) gram[at(j, k)] = V{};
         }
         for (i64 i = 0; i < steps; ++i) {
-            const V w = weight(residual[i]), r = or_zero(residual[i]);
+            const V w = counted(i, weight(residual[i])), r = or_zero(residual[i]);
             UNROLL for (int j = 0; j < p; ++j) {
                 const V wx = w * x(i, j);
                 step[j] += wx * r;

@@ -122,6 +122,24 @@ template <class Real> struct Along {
 
     DEVICE V read_own(const T* data, i64 between) const { return splat<V>(data[problem * between]); }
 
+    // Scalar work: function(i) once for each i under `count`, in no set order.
+    template <class Function> DEVICE void share_out(i64 count, Function function) const {
+#ifdef __CUDACC__
+        ROLLED for (i64 i = threadIdx.x; i < count; i += blockDim.x) function(i);
+#else
+        for (i64 i = 0; i < count; ++i) function(i);
+#endif
+    }
+
+    // For `share_out`: add to an output of this problem that other lanes add to as well.
+    DEVICE void add(T* total, T x) const {
+#ifdef __CUDACC__
+        atomicAdd(total, x);
+#else
+        *total += x;
+#endif
+    }
+
     // As `read`, for each of `count` contiguous rows that all problems share.
     template <class Out>
     DEVICE void read_rows(Out& out, const T* rows, int count, i64 step, i64 length) const {

@@ -1,5 +1,7 @@
 """Launches irls.h."""
 
+from typing import Any
+
 from array_api_compat import array_namespace
 
 from cpu_fallback import irls
@@ -18,14 +20,8 @@ def _irls(
     in_place = x.ndim == 2 and team is ACROSS
     if in_place:
         x = xp.ascontiguousarray(x)
-    result = irls.IrlsResult(
-        coef=xp.empty((series, terms), dtype=y.dtype),
-        cov=xp.empty((series, terms, terms), dtype=y.dtype),
-        scale=xp.empty(series, dtype=y.dtype),
-        count=xp.empty(series, dtype=xp.int64),
-        iterations=xp.empty(series, dtype=xp.int32),
-        status=xp.empty(series, dtype=xp.uint8),
-    )
+    cov = xp.empty((series, terms, terms), dtype=y.dtype)
+    result = irls.IrlsResult(cov=cov, **_empty_solution(y, terms)._asdict())
     options = {"loss": loss, "c": c, "tol": tol, "max_iter": max_iter}
     engine.launch(
         "IrlsShared" if in_place else "Irls",
@@ -39,4 +35,35 @@ def _irls(
     return result
 
 
-LAUNCHERS = {irls.irls: _irls}
+def _weighted_irls(
+    engine: KernelEngine, y: Array, x: Array, cases: Array, c: Array, **options: Any
+) -> irls.Solution:
+    (series, length), terms = y.shape, x.shape[-1]
+    team, result = engine.team_for(series, length, y.dtype), _empty_solution(y, terms)
+    options |= {"cases": cases, "c": c, "min_pivot": irls.min_pivot(y)}
+    scratch = regression_scratch(team, length, terms, in_place=False)
+    scratch["scratch"] += team.steps(length)
+    engine.launch(
+        "WeightedIrls",
+        team,
+        y.dtype,
+        model_arguments(y, x) | result._asdict() | options,
+        size=terms,
+        problems=series,
+        **scratch,
+    )
+    return result
+
+
+def _empty_solution(y: Array, terms: int) -> irls.Solution:
+    xp, series = array_namespace(y), y.shape[0]
+    return irls.Solution(
+        coef=xp.empty((series, terms), dtype=y.dtype),
+        scale=xp.empty(series, dtype=y.dtype),
+        count=xp.empty(series, dtype=xp.int64),
+        iterations=xp.empty(series, dtype=xp.int32),
+        status=xp.empty(series, dtype=xp.uint8),
+    )
+
+
+LAUNCHERS = {irls.irls: _irls, irls.weighted_irls: _weighted_irls}

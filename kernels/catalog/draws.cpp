@@ -1,0 +1,4 @@
+#include "catalog.h"
+#include "draws.h"
+
+KERNEL(Draws, DrawsArgs, Along, 0)
