@@ -48,7 +48,9 @@ def irls(y: Array, x: Array, *, loss: Loss, c: float, tol: float, max_iter: int)
     residual = xp.where(used > 0, y - apply_matrix(x, fit.coef), 0.0) / fit.scale[:, None]
     limit = xp.where(fit.status == int(Status.NOT_ROBUST), xp.inf, xp.full_like(fit.scale, c))
     cov = covariance(residual, used, x, limit, loss)
-    return IrlsResult(cov=xp.where(has_errors(fit.status)[:, None, None], cov, xp.nan), **fit._asdict())
+    return IrlsResult(
+        cov=xp.where(has_errors(fit.status)[:, None, None], cov, xp.nan), **fit._asdict()
+    )
 
 
 def weighted_irls(

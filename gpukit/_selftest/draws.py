@@ -13,7 +13,9 @@ def cases(width: str) -> Iterator[Case]:
     for kind in Draw:
         yield Case(draws, partial(_replicates, kind=kind.name, count=5, size=33), width)
     for count, size, run in ((0, 5, 1), (1, 1, 1), (3, 31, 7), (2, 2100, 2100)):
-        yield Case(draws, partial(_replicates, kind="COUNTS", count=count, size=size, run=run), width)
+        yield Case(
+            draws, partial(_replicates, kind="COUNTS", count=count, size=size, run=run), width
+        )
 
 
 def _replicates(

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from array_api_compat import array_namespace
 
@@ -12,12 +12,13 @@ from cpu_fallback.breakdown import Criterion, trimming_weights
 from cpu_fallback.irls import gram, min_pivot, weighted_step
 from cpu_fallback.special import special
 from cpu_fallback.status import Status
-from gpukit._checks import whole_number
+from gpukit._checks import flag, whole_number
 from gpukit._engines.base import Arrays, Engine
 from gpukit._fit import Fit
 from gpukit._model import linear_model
+from gpukit.regression._errors import error_variance
 from gpukit.regression._gradient import Problem
-from gpukit.regression._linear import LinearEstimator, degrees_of_freedom
+from gpukit.regression._linear import LinearEstimator, degrees_of_freedom, in_units_of_y
 from gpukit.regression._search import Search, final_status, package, screen
 
 # Reweighting keeps residuals within ±_CUTOFF scales: a share _INSIDE of normal errors.
@@ -30,6 +31,7 @@ def fit_lts(
     *,
     h: int | None = None,
     reweight: bool = True,
+    weights: Any = None,
     starts: int = 500,
     seed: int = 0,
     data: Any = None,
@@ -50,16 +52,16 @@ def fit_lts(
         Whether to go on to least squares on all observations within 2.24 scales of that fit.
     starts, seed : int
         Of the search, as for `fit_s`.
-    y, X, data, intercept, axis, dim, engine, memory
+    y, X, weights, data, intercept, axis, dim, engine, memory
         As for `fit_m`.
     """
-    if not isinstance(reweight, bool):
-        raise TypeError(f"reweight must be True or False; got {reweight!r}")
+    reweight = flag("reweight", reweight)
     model = linear_model(y, X, data=data, intercept=intercept, axis=axis, dim=dim)
     if h is not None:
         h = whole_number("h", h, minimum=len(model.terms) + 1, maximum=model.series.length)
     estimator = TrimmedEstimator(h=h, reweight=reweight, search=Search.checked(starts, seed))
-    return Fit._build(model.labels, **estimator.fit(model, engine=engine, memory=memory))
+    values = estimator.fit(model, weights=weights, engine=engine, memory=memory)
+    return Fit._build(model.labels, **values)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,59 +90,83 @@ class TrimmedEstimator(LinearEstimator):
             engine, y, basis, kept, criterion=Criterion.TRIMMED, c=1.0, tol=tolerance
         )
 
-        present = xp.isfinite(y)
-        used, residual = (
-            xp.astype(present, y.dtype),
-            xp.where(present, y - apply_matrix(basis, found.coef), 0.0),
-        )
+        status, unit = final_status(status, found), found.objective
+        used = xp.astype(xp.isfinite(y), y.dtype)
+        residual = xp.where(used > 0, y - apply_matrix(basis, found.coef), 0.0) / unit[:, None]
         weights = trimming_weights(residual, used, kept)
-        _, scale, _ = self._least_squares(residual, basis, weights, count, reweighted=False)
-        near = used * xp.astype(xp.abs(residual) <= _CUTOFF * scale[:, None], y.dtype)
-        status = final_status(status, found)
-        weights = near if self.reweight else weights
-        step, scale, cov = self._least_squares(
-            residual, basis, weights, count, reweighted=self.reweight
-        )
-        exact = status == int(Status.EXACT_FIT)
-        status = xp.where(
-            xp.isnan(step[:, 0]) & (status == int(Status.OK)), int(Status.SINGULAR), status
-        )
-        found = found._replace(coef=found.coef + xp.where(exact[:, None], 0.0, step))
-        df = degrees_of_freedom(count - terms, 0.75, 3.0 * terms)
-        return package(found, cov, scale, df, count, status) | {"_weights": weights}
+        fit = _raw(residual, basis, used, weights, kept)
+        if self.reweight:
+            weights = xp.where(xp.abs(residual) <= _CUTOFF * fit.scale[:, None], used, 0.0)
+            fit = _reweighted(residual, basis, used, weights, kept)
+        lost = xp.isnan(fit.step[:, 0]) & (status == int(Status.OK))
+        status = xp.where(lost, int(Status.SINGULAR), status)
+        step = xp.where((status == int(Status.EXACT_FIT))[:, None], 0.0, fit.step * unit[:, None])
+        found = found._replace(coef=found.coef + step)
+        cov, scale = in_units_of_y(fit.cov, unit), fit.scale * unit
+        return package(found, cov, scale, fit.df, count, status) | {"_weights": weights}
 
     def smooth(self, problem: Problem) -> Arrays:
         """Small changes keep the same observations, so the fit moves as least squares on them."""
         residual, basis, used, fit = problem
-        results = self._least_squares(
-            residual, basis, fit["_weights"], used.sum(1), reweighted=self.reweight
+        kept, stage = (
+            self._kept(used.sum(1), basis.shape[-1]),
+            _reweighted if self.reweight else _raw,
         )
-        return dict(zip(("coef", "scale", "cov"), results, strict=True))
+        step, scale, cov, _ = stage(residual, basis, used, fit["_weights"], kept)
+        return {"coef": step, "scale": scale, "cov": cov}
 
     def _kept(self, count: Array, terms: int) -> Array:
         return (count + terms + 1) // 2 if self.h is None else count * 0 + self.h
 
-    def _least_squares(
-        self, residual: Array, basis: Array, weights: Array, count: Array, *, reweighted: bool
-    ) -> tuple[Array, Array, Array]:
-        """The step, scale and covariance of least squares on a selection, allowing for it."""
-        xp, terms = array_namespace(residual), basis.shape[-1]
-        residual = xp.where(weights > 0, residual, 0.0)
-        step, _, _ = weighted_step(basis, weights, residual)
-        squares = xp.sum(weights * (residual - apply_matrix(basis, step)) ** 2, axis=1)
-        share = self._kept(count, terms) / count
-        inside = share * 0 + _INSIDE if reweighted else share
-        variance = squares / (xp.sum(weights, axis=1) - terms) * inside / _second_moment(inside)
 
-        inflation = share / _second_moment(share)
-        if reweighted:
-            # The selection passes on a part, `carried`, of the first fit's large error.
-            carried = inside - _second_moment(inside)
-            inflation = (
-                _second_moment(inside) + 2 * carried + carried**2 / _second_moment(share)
-            ) / inside
-        inverse = linalg.inverse(gram(basis, weights), min_pivot(residual))
-        return step, xp.sqrt(variance), (variance * inflation)[:, None, None] * inverse
+class _Stage(NamedTuple):
+    """Least squares on a selection, with errors that allow for the selecting."""
+
+    step: Array
+    scale: Array
+    cov: Array
+    df: Array
+
+
+def _least_squares(residual: Array, basis: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The step, the residuals after it, and their weighted sum of squares."""
+    xp = array_namespace(residual)
+    step, _, _ = weighted_step(basis, weights, xp.where(weights > 0, residual, 0.0))
+    residual = residual - apply_matrix(basis, step)
+    return step, residual, xp.sum(weights * xp.where(weights > 0, residual, 0.0) ** 2, axis=1)
+
+
+def _raw(residual: Array, basis: Array, used: Array, weights: Array, kept: Array) -> _Stage:
+    xp, terms = array_namespace(residual), basis.shape[-1]
+    count = xp.sum(used, axis=1)
+    share = kept / count
+    step, residual, squares = _least_squares(residual, basis, weights)
+    # The search finds a luckily tight subset. These constants undo that in simulated normal data.
+    luck = 1 + 2.1 * (terms / count) ** 0.8 * (1 - share) / share
+    scale = luck * xp.sqrt(squares / (kept - terms) * share / _second_moment(share))
+    window = (1.25 * scale * (terms**2 / count) ** 0.2)[:, None]
+
+    # The loss is min(r², edge²) / 2, whose curvature has to be averaged over a window.
+    edge = xp.max(xp.where(weights > 0, xp.abs(residual), 0.0), axis=1, keepdims=True)
+    left, middle, right = (xp.minimum(xp.abs(residual + k * window), edge) ** 2 for k in (-1, 0, 1))
+    slope = xp.where(share[:, None] < 1, (left - 2 * middle + right) / (2 * window**2), 1.0)
+    variance, df = error_variance(xp.where(weights > 0, residual, 0.0), slope, used, terms)
+    inverse = linalg.inverse(gram(basis, weights), min_pivot(residual))
+    return _Stage(step, scale, (variance * share)[:, None, None] * inverse, df)
+
+
+def _reweighted(residual: Array, basis: Array, used: Array, weights: Array, kept: Array) -> _Stage:
+    xp, terms = array_namespace(residual), basis.shape[-1]
+    count = xp.sum(used, axis=1)
+    step, _, squares = _least_squares(residual, basis, weights)
+    inside = _second_moment(xp.full_like(count, _INSIDE))
+    variance = squares / (xp.sum(weights, axis=1) - terms) * _INSIDE / inside
+    # The selection passes on a part, `carried`, of the first fit's large error.
+    carried = _INSIDE - inside
+    inflation = (inside + 2 * carried + carried**2 / _second_moment(kept / count)) / _INSIDE
+    inverse = linalg.inverse(gram(basis, weights), min_pivot(residual))
+    df = degrees_of_freedom(count - terms, 0.75, 3.0 * terms)
+    return _Stage(step, xp.sqrt(variance), (variance * inflation)[:, None, None] * inverse, df)
 
 
 def _second_moment(share: Array) -> Array:
