@@ -7,7 +7,7 @@ from typing import Any
 from cuda.bindings import nvrtc
 
 from gpukit._engines import catalog
-from gpukit._engines.cuda import COMPILE_OPTIONS
+from gpukit._engines.cuda import compile_options
 
 ARCHITECTURES = (75, 80, 90, 120)
 # What CuPy adds to a RawModule's options.
@@ -37,6 +37,16 @@ def _text(program: Any, kind: str) -> str:
 
 def compile_kernels(names: list[str], architecture: int, extra: str = "") -> dict[str, Compiled]:
     """`extra` is source to append, such as static assertions."""
+    compiled: dict[str, Compiled] = {}
+    for options in set(map(compile_options, names or [""])):
+        alike = [name for name in names if compile_options(name) == options]
+        compiled |= _compile(alike, options, architecture, extra)
+    return compiled
+
+
+def _compile(
+    names: list[str], chosen: tuple[str, ...], architecture: int, extra: str
+) -> dict[str, Compiled]:
     program = _call(
         "CreateProgram", (catalog.cuda_source() + extra).encode(), b"cuda.cu", 0, [], []
     )
@@ -44,7 +54,7 @@ def compile_kernels(names: list[str], architecture: int, extra: str = "") -> dic
         for name in names:
             _call("AddNameExpression", program, name.encode())
         options = [
-            *COMPILE_OPTIONS,
+            *chosen,
             *_CUPY_OPTIONS,
             f"-arch=sm_{architecture}",
             "--ptxas-options=-v",

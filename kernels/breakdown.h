@@ -33,9 +33,9 @@ template <class Team, int P> struct Elemental {
         for (i64 i = 0; i < a.length; ++i) has_data = magnitude(response(i)) < infinity ? splat<V>(T(1)) : has_data;
 
         for (i64 start = 0; start < a.starts; ++start) {
-            UNROLL for (int j = 0; j < p; ++j) {
+            UNROLL_SIZED for (int j = 0; j < p; ++j) {
                 coef[j] = V{};
-                UNROLL for (int k = 0; k <= j; ++k) unseen[at(j, k)] = splat<V>(T(j == k));
+                UNROLL_SIZED for (int k = 0; k <= j; ++k) unseen[at(j, k)] = splat<V>(T(j == k));
             }
             V needed = splat<V>(T(p));
             i64 row = 0;
@@ -43,23 +43,23 @@ template <class Team, int P> struct Elemental {
                 row = draw < a.draws ? a.rows[start * a.draws + draw] : (row + 1) % a.length;
                 V misfit = response(row), novelty{}, size{};
                 const auto present = magnitude(misfit) < infinity;
-                UNROLL for (int j = 0; j < p; ++j)
+                UNROLL_SIZED for (int j = 0; j < p; ++j)
                     point[j] = team.read(a.x.data + j * a.x.stride[2], a.x.stride[0], a.x.stride[1], row, a.length);
-                UNROLL for (int j = 0; j < p; ++j) {
+                UNROLL_SIZED for (int j = 0; j < p; ++j) {
                     V sum{};
-                    UNROLL for (int k = 0; k < p; ++k) sum += unseen[j > k ? at(j, k) : at(k, j)] * point[k];
+                    UNROLL_SIZED for (int k = 0; k < p; ++k) sum += unseen[j > k ? at(j, k) : at(k, j)] * point[k];
                     direction[j] = sum;
                     novelty += sum * point[j], size += point[j] * point[j], misfit -= coef[j] * point[j];
                 }
                 const auto taken = present & (needed > T(0)) & (novelty > least_novelty * size);
-                UNROLL for (int j = 0; j < p; ++j) {
+                UNROLL_SIZED for (int j = 0; j < p; ++j) {
                     const V unit = taken ? direction[j] / novelty : V{};
                     coef[j] += taken ? unit * misfit : V{};
-                    UNROLL for (int k = 0; k <= j; ++k) unseen[at(j, k)] -= unit * direction[k];
+                    UNROLL_SIZED for (int k = 0; k <= j; ++k) unseen[at(j, k)] -= unit * direction[k];
                 }
                 needed -= taken ? splat<V>(T(1)) : V{};
             }
-            UNROLL for (int j = 0; j < p; ++j)
+            UNROLL_SIZED for (int j = 0; j < p; ++j)
                 team.write(a.coef + start * p + j, a.starts * p, needed > T(0) ? splat<V>(Limits<T>::nan()) : coef[j]);
         }
     }
@@ -99,7 +99,7 @@ template <class Team, int P> struct Refine {
             if (!any_lane(wanted > T(0))) break;
             const V unit = T(1) / (T(a.c) * scale);
             V rho{}, slope{};
-            for (i64 i = 0; i < fit.steps; ++i) {
+            ROLLED_UNSIZED for (i64 i = 0; i < fit.steps; ++i) {
                 const V u = or_zero(fit.residual[i]) * unit;
                 const V square = least(u * u, splat<V>(T(1))), slack = T(1) - square;
                 rho += T(1) - slack * slack * slack;
@@ -124,7 +124,7 @@ template <class Team, int P> struct Refine {
         // The kept-th of any number of values is where the median of 2 kept - 1 would be.
         last = median_magnitude(fit.team, fit.residual, fit.steps, T(2) * kept - one, or_zero(last), wanted);
         V under{}, tied{}, squares{};
-        for (i64 i = 0; i < fit.steps; ++i) {
+        ROLLED_UNSIZED for (i64 i = 0; i < fit.steps; ++i) {
             const V size = magnitude(fit.residual[i]);
             under += size < last ? one : V{};
             tied += size == last ? one : V{};
@@ -144,7 +144,7 @@ template <class Team, int P> struct Refine {
 
         for (i64 start = 0; start < a.start_count; ++start) {
             V valid = fit.count > T(0) ? one : V{};
-            UNROLL for (int j = 0; j < p; ++j) {
+            UNROLL_SIZED for (int j = 0; j < p; ++j) {
                 const T* given = a.starts.data + start * a.starts.stride[1] + j * a.starts.stride[2];
                 fit.coef[j] = team.read_own(given, a.starts.stride[0]);
                 valid = magnitude(fit.coef[j]) < infinity ? valid : V{};
@@ -168,11 +168,11 @@ template <class Team, int P> struct Refine {
                 });
                 running = factor<V>(fit.gram, p, T(a.min_pivot)) > T(0) ? V{} : running;
                 const V moved = root(solve<V>(fit.gram, fit.step, p) / fit.count);
-                UNROLL for (int j = 0; j < p; ++j) fit.coef[j] += running > T(0) ? fit.step[j] : V{};
+                UNROLL_SIZED for (int j = 0; j < p; ++j) fit.coef[j] += running > T(0) ? fit.step[j] : V{};
                 iterations += running;
                 running = moved > T(a.tol) * objective + floor / T(4) ? running : V{};
             }
-            UNROLL for (int j = 0; j < p; ++j) team.write(a.coef + start * p + j, a.start_count * p, fit.coef[j]);
+            UNROLL_SIZED for (int j = 0; j < p; ++j) team.write(a.coef + start * p + j, a.start_count * p, fit.coef[j]);
             team.write(a.objective + start, a.start_count, valid > T(0) ? least(objective, infinity) : infinity);
             team.write(a.iterations + start, a.start_count, iterations);
         }

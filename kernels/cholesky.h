@@ -9,13 +9,13 @@ DEVICE constexpr int at(int row, int column) { return triangle(row) + column; }
 // Returns 1 in lanes where a pivot is under `threshold` times the trace, else 0.
 template <class V, class T, class Matrix> DEVICE V factor(Matrix& a, int p, T threshold) {
     V trace{}, singular{};
-    UNROLL for (int j = 0; j < p; ++j) trace += a[at(j, j)];
-    UNROLL for (int j = 0; j < p; ++j) {
-        UNROLL for (int k = 0; k < j; ++k) {
-            UNROLL for (int l = 0; l < k; ++l) a[at(j, k)] -= a[at(j, l)] * a[at(k, l)];
+    UNROLL_SIZED for (int j = 0; j < p; ++j) trace += a[at(j, j)];
+    UNROLL_SIZED for (int j = 0; j < p; ++j) {
+        UNROLL_SIZED for (int k = 0; k < j; ++k) {
+            UNROLL_SIZED for (int l = 0; l < k; ++l) a[at(j, k)] -= a[at(j, l)] * a[at(k, l)];
         }
         V pivot = a[at(j, j)];
-        UNROLL for (int k = 0; k < j; ++k) {
+        UNROLL_SIZED for (int k = 0; k < j; ++k) {
             const V ratio = a[at(j, k)] * a[at(k, k)];
             pivot -= ratio * a[at(j, k)];
             a[at(j, k)] = ratio;
@@ -29,13 +29,13 @@ template <class V, class T, class Matrix> DEVICE V factor(Matrix& a, int p, T th
 // Overwrite b with the solution of A x = b, given factor(A). Returns b'x.
 template <class V, class Matrix, class Vector> DEVICE V solve(Matrix& a, Vector& b, int p) {
     V energy{};
-    UNROLL for (int j = 0; j < p; ++j) {
-        UNROLL for (int k = 0; k < j; ++k) b[j] -= a[at(j, k)] * b[k];
+    UNROLL_SIZED for (int j = 0; j < p; ++j) {
+        UNROLL_SIZED for (int k = 0; k < j; ++k) b[j] -= a[at(j, k)] * b[k];
         energy += b[j] * b[j] * a[at(j, j)];
     }
-    UNROLL for (int j = p - 1; j >= 0; --j) {
+    UNROLL_SIZED for (int j = p - 1; j >= 0; --j) {
         b[j] *= a[at(j, j)];
-        UNROLL for (int k = j + 1; k < p; ++k) b[j] -= a[at(k, j)] * b[k];
+        UNROLL_SIZED for (int k = j + 1; k < p; ++k) b[j] -= a[at(k, j)] * b[k];
     }
     return energy;
 }

@@ -60,7 +60,7 @@ DEVICE void fit_by_irls(const Args& a, Team& team) {
     status = factor<V>(fit.gram, p, min_pivot) > T(0) ? code(SINGULAR) : status;
     status = fit.count > T(p) ? status : code(TOO_FEW);
     solve<V>(fit.gram, fit.step, p);
-    UNROLL for (int j = 0; j < p; ++j) fit.coef[j] = fit.step[j];
+    UNROLL_SIZED for (int j = 0; j < p; ++j) fit.coef[j] = fit.step[j];
 
     V median{}, scale{}, last_change{}, damping = one, iterations{}, settled{};
     for (i64 iteration = 0;; ++iteration) {
@@ -87,12 +87,12 @@ DEVICE void fit_by_irls(const Args& a, Team& team) {
         else fit.accumulate([=](V r) { return loss_weight<T>(BISQUARE, r * unit); });
         const V singular = factor<V>(fit.gram, p, min_pivot);
         status = (status == code(NOT_CONVERGED)) & (singular > T(0)) ? code(SINGULAR) : status;
-        UNROLL for (int j = 0; j < p; ++j) fit.step[j] *= unit;  // keeps its square in range
+        UNROLL_SIZED for (int j = 0; j < p; ++j) fit.step[j] *= unit;  // keeps its square in range
         const V moved = root(solve<V>(fit.gram, fit.step, p) / total) * c * scale;
         settled = moved <= allowed ? one : V{};
 
         const auto moving = status == code(NOT_CONVERGED);
-        UNROLL for (int j = 0; j < p; ++j) fit.coef[j] += moving ? fit.step[j] * c * scale : V{};
+        UNROLL_SIZED for (int j = 0; j < p; ++j) fit.coef[j] += moving ? fit.step[j] * c * scale : V{};
         iterations += moving ? one : V{};
     }
 
@@ -100,7 +100,7 @@ DEVICE void fit_by_irls(const Args& a, Team& team) {
     const V unit = plain ? V{} : one / (c * scale), on_line_limit = T(64) * fit.rounding();
     const V per_scale = plain ? one : unit * c;
     V psi_squares{}, curvature{}, curvature_squares{}, on_line{};
-    for (i64 i = 0; i < fit.steps; ++i) {
+    ROLLED_UNSIZED for (i64 i = 0; i < fit.steps; ++i) {
         const V r = fit.residual[i], u = r * unit;
         const V psi = or_zero(r * loss_weight<T>(a.loss, u) * per_scale), slope = loss_curvature<T>(a.loss, u);
         psi_squares += psi * psi;
@@ -118,7 +118,7 @@ DEVICE void fit_by_irls(const Args& a, Team& team) {
     status = plain & (on_line == fit.count) ? code(EXACT_FIT) : status;
     scale = plain ? root(variance) : scale;
     const auto identified = (status != code(TOO_FEW)) & (status != code(SINGULAR));
-    UNROLL for (int j = 0; j < p; ++j) team.write(a.coef + j, p, identified ? fit.coef[j] : nan);
+    UNROLL_SIZED for (int j = 0; j < p; ++j) team.write(a.coef + j, p, identified ? fit.coef[j] : nan);
     team.write(a.scale, 1, status == code(EXACT_FIT) ? V{} : identified ? scale : nan);
     team.write(a.count, 1, fit.count);
     team.write(a.iterations, 1, iterations);

@@ -19,6 +19,16 @@
 #define ROLLED
 #endif
 
+// UNROLL_SIZED is for loops as long as the kernel's size, ROLLED_UNSIZED for loops over steps. Where
+// the size comes at run time, partly unrolled nests are slow to compile and run out of registers.
+#if defined(__CUDACC_RTC__) && defined(GPUKIT_UNSIZED)
+#define UNROLL_SIZED ROLLED
+#define ROLLED_UNSIZED ROLLED
+#else
+#define UNROLL_SIZED UNROLL
+#define ROLLED_UNSIZED
+#endif
+
 using i64 = long long;
 using i32 = int;
 using u8 = unsigned char;

@@ -17,7 +17,7 @@ DEVICE V median_magnitude(const Team& team, Scratch<V> values, i64 steps, V coun
 
     for (int pass = 0; any_lane(wanted > T(0)); ++pass) {
         V rank{}, below{}, above = infinity, below_weight{}, above_weight{};
-        for (i64 i = 0; i < steps; ++i) {
+        ROLLED_UNSIZED for (i64 i = 0; i < steps; ++i) {
             const V x = magnitude(values[i]);
             const auto under = x <= pivot;
             if constexpr (Weighted) {

@@ -37,10 +37,10 @@ template <class Team, int P, bool Shared, bool Weighted = false> struct Regressi
         const int p = terms();
         const V infinity = splat<V>(Limits<T>::infinity());
         smallest = infinity;
-        for (i64 i = 0; i < steps; ++i) {
+        ROLLED_UNSIZED for (i64 i = 0; i < steps; ++i) {
             V value = team.read(ys.data, ys.stride[0], ys.stride[1], i, length);
             if constexpr (!Shared) {
-                UNROLL for (int j = 0; j < p; ++j)
+                UNROLL_SIZED for (int j = 0; j < p; ++j)
                     design[i * p + j] = or_zero(
                         team.read(xs.data + j * xs.stride[2], xs.stride[0], xs.stride[1], i, length));
             }
@@ -52,14 +52,14 @@ template <class Team, int P, bool Shared, bool Weighted = false> struct Regressi
         count = team.sum(count);
         smallest = team.min(smallest);
         smallest = smallest < infinity ? smallest : V{};
-        UNROLL for (int j = 0; j < p; ++j) coef[j] = V{};
+        UNROLL_SIZED for (int j = 0; j < p; ++j) coef[j] = V{};
     }
 
     // Observations without a weight above 0 become missing. Returns the total weight of the rest.
     DEVICE V weigh(const View<T>& ws, i64 length) {
         V total{};
         count = V{};
-        for (i64 i = 0; i < steps; ++i) {
+        ROLLED_UNSIZED for (i64 i = 0; i < steps; ++i) {
             const V w = team.read(ws.data, ws.stride[0], ws.stride[1], i, length);
             const auto present = (w > T(0)) & (y[i] == y[i]);
             y[i] = residual[i] = present ? y[i] : splat<V>(Limits<T>::nan());
@@ -77,9 +77,9 @@ template <class Team, int P, bool Shared, bool Weighted = false> struct Regressi
 
     DEVICE void update_residuals() {
         const int p = terms();
-        for (i64 i = 0; i < steps; ++i) {
+        ROLLED_UNSIZED for (i64 i = 0; i < steps; ++i) {
             V r = y[i];
-            UNROLL for (int j = 0; j < p; ++j) r -= x(i, j) * coef[j];
+            UNROLL_SIZED for (int j = 0; j < p; ++j) r -= x(i, j) * coef[j];
             residual[i] = r;
         }
     }
@@ -87,7 +87,7 @@ template <class Team, int P, bool Shared, bool Weighted = false> struct Regressi
     // Fill `gram` with X'WX and `step` with X'Wr, where W = weight(residual).
     template <class Weight> DEVICE void accumulate(Weight weight) {
         if constexpr (P == 0) {
-            for (i64 i = 0; i < steps; ++i) weights[i] = counted(i, weight(residual[i]));
+            ROLLED_UNSIZED for (i64 i = 0; i < steps; ++i) weights[i] = counted(i, weight(residual[i]));
             accumulate_by_tiles();
         } else {
             accumulate_at_once(weight);
@@ -97,19 +97,19 @@ template <class Team, int P, bool Shared, bool Weighted = false> struct Regressi
     // With too many terms for the registers, sum 3 x 3 of them at a time.
     DEVICE void accumulate_by_tiles() {
         const int p = terms();
-        for (int j = 0; j < p; j += 3) {
+        ROLLED_UNSIZED for (int j = 0; j < p; j += 3) {
             const int rows[3] = {j, least(j + 1, p - 1), least(j + 2, p - 1)};
             V with_residual[3] = {};
-            for (i64 i = 0; i < steps; ++i) {
+            ROLLED_UNSIZED for (i64 i = 0; i < steps; ++i) {
                 const V wr = weights[i] * or_zero(residual[i]);
                 UNROLL for (int a = 0; a < 3; ++a) with_residual[a] += wr * x(i, rows[a]);
             }
             UNROLL for (int a = 0; a < 3; ++a) step[rows[a]] = team.sum(with_residual[a]);
 
-            for (int k = 0; k <= j; k += 3) {
+            ROLLED_UNSIZED for (int k = 0; k <= j; k += 3) {
                 const int columns[3] = {k, least(k + 1, p - 1), least(k + 2, p - 1)};
                 V sums[9] = {};
-                for (i64 i = 0; i < steps; ++i) {
+                ROLLED_UNSIZED for (i64 i = 0; i < steps; ++i) {
                     UNROLL for (int a = 0; a < 3; ++a) {
                         const V wx = weights[i] * x(i, rows[a]);
                         UNROLL for (int b = 0; b < 3; ++b) sums[3 * a + b] += wx * x(i, columns[b]);
@@ -125,21 +125,21 @@ template <class Team, int P, bool Shared, bool Weighted = false> struct Regressi
 
     template <class Weight> DEVICE void accumulate_at_once(Weight weight) {
         constexpr int p = P;
-        UNROLL for (int j = 0; j < p; ++j) {
+        UNROLL_SIZED for (int j = 0; j < p; ++j) {
             step[j] = V{};
-            UNROLL for (int k = 0; k <= j; ++k) gram[at(j, k)] = V{};
+            UNROLL_SIZED for (int k = 0; k <= j; ++k) gram[at(j, k)] = V{};
         }
-        for (i64 i = 0; i < steps; ++i) {
+        ROLLED_UNSIZED for (i64 i = 0; i < steps; ++i) {
             const V w = counted(i, weight(residual[i])), r = or_zero(residual[i]);
-            UNROLL for (int j = 0; j < p; ++j) {
+            UNROLL_SIZED for (int j = 0; j < p; ++j) {
                 const V wx = w * x(i, j);
                 step[j] += wx * r;
-                UNROLL for (int k = 0; k <= j; ++k) gram[at(j, k)] += wx * x(i, k);
+                UNROLL_SIZED for (int k = 0; k <= j; ++k) gram[at(j, k)] += wx * x(i, k);
             }
         }
-        UNROLL for (int j = 0; j < p; ++j) {
+        UNROLL_SIZED for (int j = 0; j < p; ++j) {
             step[j] = team.sum(step[j]);
-            UNROLL for (int k = 0; k <= j; ++k) gram[at(j, k)] = team.sum(gram[at(j, k)]);
+            UNROLL_SIZED for (int k = 0; k <= j; ++k) gram[at(j, k)] = team.sum(gram[at(j, k)]);
         }
     }
 
@@ -149,7 +149,7 @@ template <class Team, int P, bool Shared, bool Weighted = false> struct Regressi
 
     DEVICE V mean_magnitude() {
         V total{};
-        for (i64 i = 0; i < steps; ++i) total += magnitude(or_zero(residual[i]));
+        ROLLED_UNSIZED for (i64 i = 0; i < steps; ++i) total += magnitude(or_zero(residual[i]));
         return team.sum(total) / count;
     }
 
@@ -157,7 +157,7 @@ template <class Team, int P, bool Shared, bool Weighted = false> struct Regressi
     DEVICE V rounding() {
         const int p = terms();
         V size = smallest;
-        UNROLL for (int j = 0; j < p; ++j) size += magnitude(coef[j]);
+        UNROLL_SIZED for (int j = 0; j < p; ++j) size += magnitude(coef[j]);
         return size * Limits<T>::epsilon;
     }
 
@@ -165,9 +165,9 @@ template <class Team, int P, bool Shared, bool Weighted = false> struct Regressi
     DEVICE void write_inverse(T* out, V multiplier) {
         const int p = terms();
         ROLLED for (int j = 0; j < p; ++j) {
-            UNROLL for (int k = 0; k < p; ++k) step[k] = splat<V>(T(j == k));
+            UNROLL_SIZED for (int k = 0; k < p; ++k) step[k] = splat<V>(T(j == k));
             solve<V>(gram, step, p);
-            UNROLL for (int k = 0; k < p; ++k)
+            UNROLL_SIZED for (int k = 0; k < p; ++k)
                 team.write(out + j * p + k, i64(p) * p, step[k] * multiplier);
         }
     }

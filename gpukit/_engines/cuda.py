@@ -16,7 +16,6 @@ from gpukit._engines import catalog
 from gpukit._engines.base import Arrays, Collect, EngineError, Work
 from gpukit._engines.compiled import ACROSS, KernelEngine, Team
 
-COMPILE_OPTIONS = ("--std=c++17",)
 _WARP, _ACROSS_BLOCK, _MAX_BLOCK = 32, 128, 256  # the last is max_block_threads of cuda.cu
 _THREADS_PER_MULTIPROCESSOR = 1024
 # Host arrays go in blocks of at most this working size, so that copies have compute to overlap.
@@ -50,13 +49,18 @@ def _probe() -> str | None:
     return None
 
 
+def compile_options(name: str) -> tuple[str, ...]:
+    unsized = ("-DGPUKIT_UNSIZED",) if name.endswith(", 0>") else ()
+    return ("--std=c++17", *unsized)
+
+
 @cache
 def _kernel(name: str, device: int) -> Any:
     """Compiled on first use. CuPy caches the binary on disk under a hash of the source."""
     import cupy
 
     module = cupy.RawModule(
-        code=catalog.cuda_source(), options=COMPILE_OPTIONS, name_expressions=[name]
+        code=catalog.cuda_source(), options=compile_options(name), name_expressions=[name]
     )
     try:
         return module.get_function(name)

@@ -54,14 +54,14 @@ def test_a_wrong_offset_is_caught():
 def test_cupy_itself_compiles_the_source(monkeypatch):
     """CuPy's own compiler wrapper, with only its query of the device replaced."""
     compiler = pytest.importorskip("cupy.cuda.compiler")
-    from gpukit._engines.cuda import COMPILE_OPTIONS
+    from gpukit._engines.cuda import compile_options
 
     monkeypatch.setattr(
         compiler, "_get_arch_for_options_for_nvrtc", lambda *a: ("-arch=sm_80", "cubin")
     )
     name = INSTANCES[1].name
     binary, symbols = compiler.compile_using_nvrtc(
-        catalog.cuda_source(), (*COMPILE_OPTIONS, "-ftz=true"), name_expressions=[name]
+        catalog.cuda_source(), (*compile_options(name), "-ftz=true"), name_expressions=[name]
     )
     assert binary.startswith(b"\x7fELF") and symbols[name].encode() in binary
 
