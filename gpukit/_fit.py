@@ -15,6 +15,8 @@ from gpukit._result import Result, bare, output, tally
 from gpukit._special import t_pvalue, t_quantile
 from gpukit._text import Text, table
 
+_SUMMARY_FIGURES = {"c": "c", "r_squared": "robust R²"}  # which only some fits have
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit(Result):
@@ -82,16 +84,14 @@ class Fit(Result):
         """A table of the coefficients; for a batch, of their spread over the series."""
         coef, se, count, scale, status = self._on_host("coef", "se", "count", "scale", "status")
         title = f"{self.method} ({self.engine} engine)"
-        if coef.ndim == 1:
-            pvalue = self._pvalues()
-            columns = np.column_stack([coef, se, coef / se, pvalue, to_host(self.conf_int())])
-            header = ["term", "coef", "se", "t", "p-value", "2.5%", "97.5%"]
-            note = f"{count} observations, scale {scale:.6g}, status {tally(status).split()[0]}"
-        else:
-            coef, se = (values.reshape(-1, len(self.terms)).T for values in (coef, se))
-            columns = np.column_stack([_quantiles(coef, [0.05, 0.5, 0.95]), _quantiles(se, [0.5])])
-            header = ["term", "coef 5%", "median", "95%", "median se"]
-            note = f"{status.size:,} series: {tally(status)}"
+        if coef.ndim > 1:
+            return Text("\n".join([title, spread_table(self.terms, coef, se, status)]))
+        columns = np.column_stack([coef, se, coef / se, self._pvalues(), to_host(self.conf_int())])
+        header = ["term", "coef", "se", "t", "p-value", "2.5%", "97.5%"]
+        notes = [f"{count} observations", f"scale {scale:.6g}"]
+        shown = (name for name in _SUMMARY_FIGURES if name in self._arrays())
+        notes += [f"{_SUMMARY_FIGURES[name]} {self._on_host(name)[0]:.4g}" for name in shown]
+        note = ", ".join([*notes, f"status {tally(status).split()[0]}"])
         rows = ([term, *row] for term, row in zip(self.terms, columns.tolist(), strict=True))
         return Text("\n".join([title, note, "", table(header, rows)]))
 
@@ -110,13 +110,14 @@ class Fit(Result):
         coef, se, df = self._on_host("coef", "se", "df")
         return t_pvalue(coef / se, df[..., None])
 
-    def _on_host(self, *names: str) -> list[np.ndarray]:
-        arrays = [bare(getattr(self, name)) for name in names]
-        if is_dask_array(arrays[0]):
-            import dask
 
-            arrays = dask.compute(*arrays)  # together, so that the fit runs once
-        return [to_host(array) for array in arrays]
+def spread_table(terms: tuple[str, ...], coef: np.ndarray, se: np.ndarray, status: Array) -> str:
+    """How a batch ended, and the spread of each coefficient over its series."""
+    coef, se = (values.reshape(-1, len(terms)).T for values in (coef, se))
+    columns = np.column_stack([_quantiles(coef, [0.05, 0.5, 0.95]), _quantiles(se, [0.5])])
+    rows = ([term, *row] for term, row in zip(terms, columns.tolist(), strict=True))
+    header = ["term", "coef 5%", "median", "95%", "median se"]
+    return f"{status.size:,} series: {tally(status)}\n\n{table(header, rows)}"
 
 
 def _quantiles(rows: np.ndarray, levels: list[float]) -> np.ndarray:

@@ -90,8 +90,16 @@ class Model:
 
 
 def linear_model(
-    y: Any, X: Any, *, data: Any, intercept: bool, axis: int | None, dim: Hashable | None
+    y: Any,
+    X: Any,
+    *,
+    data: Any,
+    intercept: bool,
+    axis: int | None,
+    dim: Hashable | None,
+    one_term: bool = False,
 ) -> Model:
+    """With `one_term`, an X of the shape of `y` holds one term for each series."""
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False; got {intercept!r}")
     if isinstance(y, str):
@@ -104,13 +112,16 @@ def linear_model(
         raise TypeError("give arrays y and X, or a formula and data=")
 
     series = as_series(y, "y", axis=axis, dim=dim, default=-1)
+    given = X
+    if one_term and not is_labelled(X) and np.ndim(X) > 1 and np.shape(X) == np.shape(y):
+        X = array_namespace(X := as_array(X, "X")).moveaxis(X, series.axis, -1)[..., None]
     design, names = _from_array(X, series, intercept)
     if design.matrix.shape[-2] != series.length:
         raise ValueError(
             f"y has {series.length} observations along its axis, so X must be ({series.length}, p) "
             f"or (..., {series.length}, p); got {tuple(np.shape(X))}"
         )
-    check_aligned(y, X, "y and X")
+    check_aligned(y, given, "y and X")
     if is_torch_array(design.matrix) and isinstance(series.values, np.ndarray):
         series = replace(series, values=move(series.values, design.matrix))
     terms = ("intercept", *names) if intercept else names

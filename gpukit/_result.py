@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
+from array_api_compat import is_dask_array
 
 from cpu_fallback.arrays import Array
 from cpu_fallback.status import Status
@@ -42,6 +43,14 @@ class Result:
 
     def _arrays(self) -> dict[str, Array]:
         return {f.name: bare(getattr(self, f.name)) for f in fields(self) if f.metadata}
+
+    def _on_host(self, *names: str) -> list[np.ndarray]:
+        arrays = [bare(getattr(self, name)) for name in names]
+        if is_dask_array(arrays[0]):
+            import dask
+
+            arrays = dask.compute(*arrays)  # together, so that the fit runs once
+        return [to_host(array) for array in arrays]
 
     def _pick(self, index: int, **changes: Any) -> Self:
         """One member of an unlabelled batch."""

@@ -13,11 +13,13 @@ from gpukit._calibration.classify import Classifier, put_pair
 from gpukit._calibration.estimate import Estimate, estimate
 from gpukit._calibration.fill import detect_fill
 from gpukit._calibration.grow import RELATED
+from gpukit._calibration.listed import ListedTargets
 from gpukit._calibration.result import BAND_COLUMNS, Calibration
-from gpukit._calibration.sample import draw_sample, lattice_step
+from gpukit._calibration.sample import draw_sample, lattice_step, working_width
 from gpukit._calibration.screen import Pair, Screen, screen_pair
 from gpukit._checks import one_of, whole_number
 from gpukit._engines import choose_engine
+from gpukit.regression._line import METHODS as LINE_METHODS
 
 METHODS = ("auto", "targets")
 _MIN_PIXELS, _MIN_PIXELS_PER_BAND = 16, 4
@@ -32,7 +34,9 @@ def calibrate(
     replicates: int = 200,
     seed: int = 0,
     nodata: Any = "auto",
-    targets: int = 300,
+    targets: Any = 300,
+    direction: str = "direct",
+    variance_ratio: float | None = None,
     strata: int = 15,
     stratify_band: int | None = None,
     band_weights: Sequence[float] | None = None,
@@ -52,14 +56,20 @@ def calibrate(
     method : "auto" or "targets"
         "auto" fits all the pixels that agree with one set of lines. "targets" goes on to fit only
         the best few of each brightness stratum, for scenes where true targets are rare.
+        With your own `targets`: "mm", which "auto" then means, "s", "lts", "huber" or "bisquare".
     mask : array (y, x)
         True where a pixel is left out.
     replicates : int
         Bootstrap replicates, each of which selects its pixels anew. With 0 the errors are NaN.
     nodata : "auto", None, a number, or one of these for each scene
         The fill value. "auto" detects it.
-    targets, strata : int
-        How many targets to pick, from how many equally large classes of the reference.
+    targets : int, or your own as a boolean array (y, x) or as rows and columns (k, 2)
+        How many targets to pick. With your own, each band gets a `regression.fit_line` on them,
+        whose errors need no replicates.
+    direction, variance_ratio
+        Of the lines through your own targets, as for `regression.fit_line`.
+    strata : int
+        From how many equally large classes of the reference targets are picked.
     stratify_band : int
         The index of the band that defines the classes. By default 4 (Landsat's band 5) of six
         bands, else the best related band.
@@ -80,14 +90,25 @@ def calibrate(
     >>> bool(abs(result.gain / pair.gain - 1).max() < 0.005)
     True
     """
-    one_of("method", method, METHODS)
     if whole_number("replicates", replicates, maximum=100_000) == 1:
         raise ValueError("replicates must be 0, for no errors, or at least 2; got 1")
     seed = whole_number("seed", seed)
     max_pixels = whole_number("max_pixels", max_pixels, minimum=_MIN_PIXELS)
     pair, labels = inputs.as_pair(subject, reference, mask, dim)
     bands, height, width = pair.subject.shape
-    options = inputs.target_options(bands, targets, strata, stratify_band, band_weights)
+    listed = None
+    if isinstance(targets, list | tuple) or getattr(targets, "ndim", 0):
+        method, replicates = "mm" if method == "auto" else method, 0
+        line = {"method": method, "direction": direction, "variance_ratio": variance_ratio}
+        listed = ListedTargets.checked(targets, (height, width), **line, seed=seed)
+        method += "" if direction == "direct" else f", {direction}"
+    elif method in LINE_METHODS or direction != "direct" or variance_ratio is not None:
+        raise ValueError(
+            f"method={method!r} with direction={direction!r} needs your own list of targets"
+        )
+    else:
+        one_of("method", method, METHODS)
+        options = inputs.target_options(bands, targets, strata, stratify_band, band_weights)
     declared = inputs.fill_options(nodata, subject, reference)
     step = lattice_step(height, width)
 
@@ -98,7 +119,10 @@ def calibrate(
         ]
         screen, usable, counts = screen_pair(lattice, (fills[0], fills[1]))
         enough = max(_MIN_PIXELS, _MIN_PIXELS_PER_BAND * len(screen.bands))
-        if min(counts["usable"], max_pixels) < enough:
+        if listed:
+            fitted, counts = listed.fit(pair, screen, chosen.name, working_width(lattice))
+            found, step = fitted or _nothing_to_fit(screen), 1
+        elif min(counts["usable"], max_pixels) < enough:
             found = _nothing_to_fit(screen)
         else:
             found = estimate(
@@ -157,7 +181,8 @@ def _band_columns(found: Estimate, screen: Screen, width: str) -> dict[str, np.n
     """The estimate over all bands, with NaN for those that have no line."""
     status = np.array(screen.band_status, dtype=np.uint8)
     weak = (found.correlation < RELATED) & (found.lines is not None)
-    status[screen.bands] = np.where(weak, Status.NO_RELATION, found.status)
+    own = found.status if found.band_status is None else found.band_status
+    status[screen.bands] = np.where(weak, Status.NO_RELATION, own)
     columns = {name: np.full(status.size, np.nan, width) for name in BAND_COLUMNS}
     columns["correlation"][screen.bands] = found.correlation
     for name, values in found.columns.items():

@@ -8,6 +8,7 @@ from array_api_compat import array_namespace
 
 from cpu_fallback import linalg
 from cpu_fallback.arrays import Array, diagonal
+from cpu_fallback.draws import Draw, variance_shortfall
 from cpu_fallback.scene_pair import Lines
 from cpu_fallback.status import Status
 from gpukit._arrays import to_host
@@ -34,6 +35,7 @@ class Estimate:
     lines: Lines | None = None  # pixels within `cutoff` of these are invariant
     cutoff: float = 0.0
     df: int = 0
+    band_status: np.ndarray | None = None  # if not all are `status`
 
 
 def estimate(
@@ -49,7 +51,7 @@ def estimate(
     xp, bands = array_namespace(usable), len(sample.bands)
     grown, steps, converged = grow(engine, sample, find_start(engine, sample, seed))
     correlation = np.nan_to_num(to_host(grown.correlation[0, :]))
-    if not _related(correlation, float(grown.weight[0])):
+    if not related(correlation, float(grown.weight[0])):
         return Estimate(Status.NO_RELATION, correlation, {}, np.zeros(0, np.int64))
 
     # True targets may be a few hundred among millions, so a heavy trim looks at every pixel.
@@ -70,7 +72,7 @@ def estimate(
     columns = {"offset": to_host(offset)[0], "gain": to_host(gain)[0], "scale": to_host(scale)[0]}
     columns |= dict.fromkeys(("offset_se", "gain_se"), np.full(bands, np.nan))
     if replicates:
-        multipliers = sample.multipliers(seed, replicates)
+        multipliers = sample.multipliers(engine, seed, replicates)
         replicas = regrow(engine, sample, grown, multipliers, steps)
         if heavy_trim:
             replicas = targets.retrim(engine, sample, pool, replicas, multipliers, options.count)
@@ -87,7 +89,7 @@ def estimate(
     return Estimate(status, correlation, columns, to_host(chosen), lines, cutoff, df)
 
 
-def _related(correlation: np.ndarray, pixels: float) -> bool:
+def related(correlation: np.ndarray, pixels: float) -> bool:
     best = float(correlation.max())
     significant = pixels > 3 and best > math.tanh(_SIGNIFICANT / math.sqrt(pixels - 3))
     return (
@@ -97,7 +99,6 @@ def _related(correlation: np.ndarray, pixels: float) -> bool:
 
 def _errors(sample: Sample, replicas: Candidates) -> list[np.ndarray]:
     xp, tiles = array_namespace(replicas.gain), sample.tiles.shape[0]
-    # The variance of a mean under normalised Exp(1) weights is (n − 1) / (n + 1) of the usual.
-    correction = math.sqrt((tiles + 1) / (tiles - 1))
+    correction = variance_shortfall(Draw.EXPONENTIAL, tiles) ** -0.5
     draws = sample.in_scene_units(replicas.offset, replicas.gain)
     return [correction * to_host(xp.std(values, axis=0, correction=1)) for values in draws]

@@ -57,7 +57,8 @@ class Calibration(Result):
     invariant, targets : (y, x) bool
         Every usable pixel that agrees with the lines, and the best few of each stratum.
     counts : dict
-        The pixels examined, by reason: total, masked, missing, saturated and usable.
+        The pixels examined, or your own targets, by reason: total, masked, missing, saturated
+        and usable.
     nodata : (subject, reference)
         The fill values, declared or detected.
     bands, method, replicates, seed, engine

@@ -7,9 +7,11 @@ import numpy as np
 from array_api_compat import array_namespace, device
 
 from cpu_fallback.arrays import Array, constant, indices
+from cpu_fallback.draws import Draw, draws
 from cpu_fallback.philox import uniform
 from gpukit._arrays import bits, is_float, to_float, widest_float
 from gpukit._calibration.screen import Pair
+from gpukit._engines.base import Engine
 
 LATTICE_PIXELS = 2**22
 # Tiles must be wide, since dependence across their edges is missed, yet many, for steady errors.
@@ -32,7 +34,7 @@ def lattice_step(height: int, width: int) -> int:
     return step
 
 
-def draws(seed: int, stream: int, replicates: int, count: int) -> np.ndarray:
+def uniforms(seed: int, stream: int, replicates: int, count: int) -> np.ndarray:
     """Uniform draws (replicates, count). There are few, so the host makes them."""
     replicate, draw = np.arange(replicates)[:, None], np.arange(count)
     return uniform(seed, stream=stream, series=np.zeros(1, int), replicate=replicate, draw=draw)
@@ -60,10 +62,11 @@ class Sample:
         firsts = _tile_order(self.position[length::length], shape)
         return xp.searchsorted(firsts, _tile_order(position, shape), side="right")
 
-    def multipliers(self, seed: int, replicates: int) -> Array:
+    def multipliers(self, engine: Engine, seed: int, replicates: int) -> Array:
         """One Exp(1) weight per replicate and tile: neighbouring pixels are dependent."""
-        weights = -np.log(draws(seed, _MULTIPLIERS, replicates, self.tiles.shape[0]))
-        return constant(weights, self.centre)
+        options = {"size": self.tiles.shape[0], "run": 1, "seed": seed, "stream": _MULTIPLIERS}
+        numbers = indices(replicates, self.centre)
+        return engine.run(draws, numbers, self.centre, kind=Draw.EXPONENTIAL, **options)
 
     def noise_floor(self, gain: Array) -> Array:
         """The variance that rounding in both scenes adds to a residual."""
@@ -89,7 +92,7 @@ def draw_sample(pair: Pair, bands: list[int], usable: Array, size: int, seed: in
     position = xp.nonzero(xp.reshape(usable, (-1,)))[0]
     if (count := position.shape[0]) > size:
         edges = np.arange(size + 1) * count // size
-        jitter = (np.arange(size) * _GOLDEN_RATIO + draws(seed, _JITTER, 1, 1)[0]) % 1
+        jitter = (np.arange(size) * _GOLDEN_RATIO + uniforms(seed, _JITTER, 1, 1)[0]) % 1
         chosen = edges[:-1] + (jitter * np.diff(edges)).astype(np.int64)
         position = xp.take(position, constant(chosen, position))
     position = xp.take(position, xp.argsort(_tile_order(position, usable.shape), stable=False))

@@ -10,7 +10,7 @@ from gpukit._calibration.lines import (
     line_features,
     reduced_major_axes,
 )
-from gpukit._calibration.sample import STARTS, Sample, draws, evenly
+from gpukit._calibration.sample import STARTS, Sample, evenly, uniforms
 from gpukit._engines.base import Engine
 
 _PIXELS, _STRATA = 4096, 8
@@ -26,7 +26,7 @@ def find_start(engine: Engine, sample: Sample, seed: int) -> Candidates:
     """
     xp, bands = array_namespace(sample.pixels), len(sample.bands)
     pixels = evenly(sample.pixels, min(_PIXELS, sample.pixels.shape[1] // _STRATA * _STRATA))
-    picks = draws(seed, STARTS, 2, _STARTS) * (pixels.shape[1] // 3)
+    picks = uniforms(seed, STARTS, 2, _STARTS) * (pixels.shape[1] // 3)
     dark, bright = (constant(row.astype(int), sample.position) for row in picks)
     finalists, scores = [], []
     for scene in (slice(0, bands), slice(bands, 2 * bands)):

@@ -1,5 +1,6 @@
 """`gpukit calibrate`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from gpukit._cli.engines import preferred_engine
 from gpukit._cli.images import for_each_scene, output_paths, show_notes, write_calibrated
 from gpukit._cli.masks import open_mask, read_mask
 from gpukit._cli.runner import Runner, start_runner
+from gpukit._cli.target_list import TargetList, lattice_cells
 from gpukit._files.atomic import atomic_path, check_outputs
 from gpukit._files.grid import Grid, Window
 from gpukit._files.rasters import find_scenes, match_bands, open_scene, select_bands
@@ -36,6 +38,7 @@ def run(
     mask: Path | None,
     nodata: float | str | None,
     stratify_band: str | None,
+    target_list: Path | None,
     figure: bool,
     engine: str | None,
     memory: str | None,
@@ -49,8 +52,10 @@ def run(
     mask_scene = open_mask(mask) if mask else None
     outputs = output_paths(paths, output)
     shared_inputs = [*paths, *base.files, *(mask_scene.files if mask_scene else ())]
+    shared_inputs += [target_list] if target_list else []
     check_outputs([file for image in outputs for file in _with_sidecars(image)], shared_inputs)
     show_notes(base)
+    listed = TargetList.read(target_list, base.grid) if target_list else None
 
     def calibrate_one(path: Path, image: Path) -> None:
         subject = select_bands(open_scene(path, nodata), bands)
@@ -72,7 +77,15 @@ def run(
         overlap = subject.grid.overlap(base.grid)
         grid = subject.grid.part(overlap)
         step = lattice_step(grid.height, grid.width)
-        *scenes, left_out = _read_lattice(subject, matched, mask_scene, grid, step, runner)
+        pixels = listed.pixels_in(grid) if listed else None
+        *scenes, left_out = lattice = _read_lattice(
+            subject, matched, mask_scene, grid, step, runner
+        )
+        if pixels is not None:
+            options["targets"] = cells = lattice_cells(pixels, step, left_out.shape)
+            if step > 1:
+                read = partial(_lattice_rows, subject, matched, mask_scene, grid, 1)
+                _put_targets(lattice, cells, pixels, read, runner)
         with busy(f"Calibrating {path.name}", quiet=quiet):
             # Fill was removed in reading, where it is still a stored number.
             fitted = calibrate(
@@ -129,6 +142,20 @@ def _read_lattice(
         for whole, part in zip(lattice, arrays, strict=True):
             whole[..., rows.start // step : -(-rows.stop // step), :] = part
     return lattice
+
+
+def _put_targets(
+    lattice: Arrays,
+    cells: np.ndarray,
+    pixels: np.ndarray,
+    read: Callable[[Window], Arrays],
+    runner: Runner,
+) -> None:
+    """Most targets lie between the lattice's pixels, so each takes the place of one nearby."""
+    windows = [(slice(r, r + 1), slice(c, c + 1)) for r, c in pixels.tolist()]
+    for cell, arrays in zip(cells, runner.map(read, windows, "Reading targets"), strict=True):
+        for whole, part in zip(lattice, arrays, strict=True):
+            whole[..., *cell] = part[..., 0, 0]
 
 
 def _lattice_rows(

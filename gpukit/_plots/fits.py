@@ -20,15 +20,14 @@ _MAX_PANELS = 12
 
 def series_figure(fit: Fit, index: int | tuple[int, ...]) -> NotebookFigure:
     """Data with the fit, residuals against fitted values, and a normal quantile plot."""
-    index, batch = tuple(np.atleast_1d(index).astype(int).tolist()), tuple(fit.status.shape)
-    if len(index) != len(batch) or any(not -n <= k < n for k, n in zip(index, batch, strict=True)):
-        raise ValueError(f"index must pick one series of a batch of shape {batch}; got {index}")
-    model = fit._model
+    index, model = checked_index(fit, index), fit._model
     y, design = _one(model.series.values, index, 1), _one(model.observed.matrix, index, 2)
     coef, scale = _one(bare(fit.coef), index, 1), float(_one(bare(fit.scale), index, 0))
     status = Status(int(_one(bare(fit.status), index, 0)))
     fitted = design @ coef
-    residual = (y - fitted) / (scale or 1)
+    columns = (_one(column, index, 1) for column in fit._columns)
+    spread = fit._estimator.spread(*columns) if fit._estimator else 1
+    residual = (y - fitted) / (scale or 1) / spread
     far = np.abs(residual) > (_FAR if scale else 1e-6 * np.nanmax(np.abs(fitted), initial=0))
 
     figure = NotebookFigure(13, 4)
@@ -54,13 +53,10 @@ def series_figure(fit: Fit, index: int | tuple[int, ...]) -> NotebookFigure:
 
 def batch_figure(fit: Fit) -> NotebookFigure:
     (coef,) = fit._on_host("coef")
-    terms = fit.terms[:_MAX_PANELS]
-    across = min(len(terms), 4)
-    down = -(-len(terms) // across)
-    figure = NotebookFigure(max(6, 4 * across), 3.6 * down)
+    figure, panels = term_panels(fit.terms)
     figure.suptitle(fit.method)
-    for k, term in enumerate(terms):
-        _overview(figure.add_subplot(down, across, k + 1), fit, coef[..., k], literal(term))
+    for k, axes in enumerate(panels):
+        _overview(axes, fit, coef[..., k], literal(fit.terms[k]))
     return figure
 
 
@@ -76,6 +72,22 @@ def trend_figure(fit: Fit) -> NotebookFigure:
     _overview(panels[2], fit, np.maximum(pvalue, 1e-6), "p-value", **significance)
     _overview(panels[3], fit, count, "Dates used")
     return figure
+
+
+def term_panels(terms: tuple[str, ...]) -> tuple[NotebookFigure, list[Any]]:
+    """A figure with a panel for each of the first terms."""
+    count = min(len(terms), _MAX_PANELS)
+    across = min(count, 4)
+    down = -(-count // across)
+    figure = NotebookFigure(max(6, 4 * across), 3.6 * down)
+    return figure, [figure.add_subplot(down, across, k + 1) for k in range(count)]
+
+
+def checked_index(result: Any, index: int | tuple[int, ...]) -> tuple[int, ...]:
+    index, batch = tuple(np.atleast_1d(index).astype(int).tolist()), tuple(result.status.shape)
+    if len(index) != len(batch) or any(not -n <= k < n for k, n in zip(index, batch, strict=True)):
+        raise ValueError(f"index must pick one series of a batch of shape {batch}; got {index}")
+    return index
 
 
 def _one(array: Any, index: tuple[int, ...], core: int) -> np.ndarray:

@@ -144,7 +144,7 @@ def _raw(residual: Array, basis: Array, used: Array, weights: Array, kept: Array
     # The search finds a luckily tight subset. These constants undo that in simulated normal data.
     luck = 1 + 2.1 * (terms / count) ** 0.8 * (1 - share) / share
     scale = luck * xp.sqrt(squares / (kept - terms) * share / _second_moment(share))
-    window = (1.25 * scale * (terms**2 / count) ** 0.2)[:, None]
+    window = (0.7 * scale * (terms**3 / count) ** 0.2)[:, None]
 
     # The loss is min(r², edge²) / 2, whose curvature has to be averaged over a window.
     edge = xp.max(xp.where(weights > 0, xp.abs(residual), 0.0), axis=1, keepdims=True)

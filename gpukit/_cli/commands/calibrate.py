@@ -22,8 +22,9 @@ from gpukit._cli.commands._options import (
 @click.argument("subjects", nargs=-1, required=True, type=PATH, metavar="SUBJECT...")
 @click.option("-r", "--reference", type=PATH, required=True, help="The scene to calibrate to.")
 @image_output_options
-@click.option("--method", type=click.Choice(["auto", "targets"]), default="auto", show_default=True,
-              help="Fit all unchanged pixels, or only the best few.")
+@click.option("--method", default="auto", show_default=True,
+              type=click.Choice(["auto", "targets", "mm", "s", "lts", "huber", "bisquare"]),
+              help="Fit all unchanged pixels, or only the best few. The rest need --target-list.")
 @bands_option
 @click.option("--reference-bands", callback=names, metavar="LIST",
               help="The reference's bands, if they differ from --bands.")
@@ -36,6 +37,14 @@ from gpukit._cli.commands._options import (
 @click.option("--stratify-band", metavar="BAND", help="The band that defines the classes.")
 @click.option("--band-weights", callback=numbers, metavar="LIST",
               help="Weights of the bands in ranking targets, such as 0,0.5,1,1,1,1.")
+@click.option("--target-list", type=PATH, metavar="TABLE",
+              help="Your own targets: x and y, or row and column from 0, of the reference; or "
+                   "longitude and latitude.")
+@click.option("--direction", default="direct", show_default=True,
+              type=click.Choice(["direct", "inverse", "orthogonal", "deming", "rma"]),
+              help="Of the lines through your own targets.")
+@click.option("--variance-ratio", type=float,
+              help="For deming: the reference's noise variance over the subject's.")
 @click.option("--figure/--no-figure", default=True, help="Draw the figure, or skip it.")
 @engine_option
 @resource_options
