@@ -127,7 +127,7 @@ def _refine_rows(
         else:
             if criterion is Criterion.SCALE:
                 guess = objective if iteration else xp.sum(xp.abs(residual), axis=1) / count
-                objective = _m_scale(residual / c, target, guess, floor, valid)
+                objective = _m_scale(residual / c, target, guess, floor, valid, tol)
             weights = used * weight(Loss.BISQUARE, residual / (c * objective[:, None]))
         objective = xp.where(objective <= floor, 0.0, objective)
         running = running & (objective > 0)
@@ -141,11 +141,13 @@ def _refine_rows(
     return Refined(coef, xp.where(valid & ~xp.isnan(objective), objective, xp.inf), iterations)
 
 
-def _m_scale(residual: Array, target: Array, scale: Array, floor: Array, wanted: Array) -> Array:
+def _m_scale(
+    residual: Array, target: Array, scale: Array, floor: Array, wanted: Array, tol: float
+) -> Array:
     """Solve Σ ρ(residual / scale) = target by Newton's method, kept inside a bracket."""
     xp = array_namespace(residual)
     low, high = xp.zeros_like(scale), xp.full_like(scale, xp.inf)
-    close = float(xp.finfo(scale.dtype).eps) ** 0.5
+    close = max(tol, float(xp.finfo(scale.dtype).eps)) ** 0.5  # a step leaves its square as error
     for _ in range(MAX_SCALE_STEPS):
         wanted = wanted & (scale > floor)
         if not bool(xp.any(wanted)):

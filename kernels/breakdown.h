@@ -93,6 +93,7 @@ template <class Team, int P> struct Refine {
     using Fit = Regression<Team, P, false>;
 
     static DEVICE V m_scale(const RefineArgs<T>& a, Fit& fit, V target, V scale, V floor, V wanted) {
+        const T close = sqrt(greatest(T(a.tol), Limits<T>::epsilon));
         V low{}, high = splat<V>(Limits<T>::infinity());
         for (i64 k = 0; k < a.max_scale_steps; ++k) {
             wanted = scale > floor ? wanted : V{};
@@ -111,7 +112,7 @@ template <class Team, int P> struct Refine {
             high = excess > T(0) ? high : scale;
             V trial = scale * (T(1) + step);
             trial = (trial >= low) & (trial <= high) ? trial : root(low) * root(high);
-            const auto far = magnitude(trial / scale - T(1)) > T(sqrt(Limits<T>::epsilon));
+            const auto far = magnitude(trial / scale - T(1)) > close;
             scale = wanted > T(0) ? trial : scale;
             wanted = far ? wanted : V{};
         }

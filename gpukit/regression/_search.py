@@ -1,5 +1,6 @@
 """The global search of fast-S and fast-LTS: many starts, a few steps each, the best in full."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -17,9 +18,11 @@ from gpukit._engines.base import Arrays, Engine
 
 _STREAM = 3
 _FIRST_STEPS = {Criterion.SCALE: 1, Criterion.TRIMMED: 2}
+_FIRST_TOLERANCE = 0.005  # enough to rank starts
 _MIDDLE_STEPS, _SEMIFINALISTS, _FINALISTS = 8, 10, 2
 # Starts are ranked on about this many observations of a long series.
 _RANKING_LENGTH = 2000
+_NEIGHBOURS, _HOP_STEPS, _HOPS = 24, 8, (1, 0.7, 0.5, 0.7, 0.5, 0.3)
 MAX_STEPS = 2000
 
 
@@ -54,12 +57,30 @@ class Search:
         candidates = engine.run(elemental_fits, y, basis, rows)
 
         *sample, sample_target = _ranking_sample(y, basis, target, terms)
-        for steps, kept in ((_FIRST_STEPS[criterion], _SEMIFINALISTS), (_MIDDLE_STEPS, _FINALISTS)):
-            found = improve(*sample, candidates, sample_target, max_iter=steps)
-            candidates = _leaders(found, kept).coef
-            *sample, sample_target = y, basis, target
+        first = {"max_iter": _FIRST_STEPS[criterion], "tol": _FIRST_TOLERANCE}
+        ranked = _leaders(improve(*sample, candidates, sample_target, **first), _NEIGHBOURS)
+        candidates = ranked.coef[:, : min(_SEMIFINALISTS, self.starts), :]
+        if criterion is Criterion.TRIMMED and sample[0] is y:
+            descend = partial(improve, y, basis, target=target, max_iter=_HOP_STEPS)
+            candidates = _hop(ranked.coef, descend)
+        found = improve(y, basis, candidates, target, max_iter=_MIDDLE_STEPS)
+        candidates = _leaders(found, _FINALISTS).coef
         found = _leaders(improve(y, basis, candidates, target, max_iter=MAX_STEPS), 1)
         return Refined(*(values[:, 0, ...] for values in found))
+
+
+def _hop(neighbours: Array, descend: Callable[..., Refined]) -> Array:
+    """The best found by jumping about: a trimmed sum has many local minima close to its least.
+
+    Jumps are differences between good starts, so they have the size and shape of the valley.
+    """
+    xp = array_namespace(neighbours)
+    best = _leaders(descend(starts=neighbours), _FINALISTS).coef
+    for shift, reach in enumerate(_HOPS, start=1):
+        jumps = reach * (neighbours - xp.roll(neighbours, shift, axis=1))
+        starts = xp.concat([best, best[:, :1, :] + jumps], axis=1)
+        best = _leaders(descend(starts=starts), _FINALISTS).coef
+    return best
 
 
 def screen(y: Array, basis: Array) -> tuple[Array, Array, Array]:

@@ -21,7 +21,7 @@ COMMAND = ("calibrate", "s.tif", "-r", "r.tif", "-o", "out.tif", "--target-list"
         {"method": "s"},
         {"method": "lts", "direction": "inverse"},
         {"method": "mm", "direction": "rma"},
-        {"method": "bisquare", "direction": "deming", "variance_ratio": 2},
+        {"method": "mm", "direction": "deming", "variance_ratio": 2},
     ],
 )
 def test_each_band_gets_the_line_of_its_targets(line, tmp_path):
@@ -88,11 +88,13 @@ def test_the_command_reads_targets_between_a_lattice(header, succeeds, monkeypat
     xy = TRANSFORM @ (PLACES.T[::-1] + 0.5)
     forms = {"r": PLACES.T, "X": xy, "l": warp.transform(UTM, "EPSG:4326", *xy)}
     write_inputs(header, forms[header[0]])
-    expected = calibrate(*SCENES, targets=PLACES, method="lts").gain
+    reference = PAIR.reference.copy()  # only the targets themselves have a gain of 1/2
+    reference[:, *PLACES.T] = PAIR.subject[:, *PLACES.T] // 2 + 20
+    write_raster("r.tif", reference)
     monkeypatch.setattr(sample, "LATTICE_PIXELS", 1000 if header == "X,Y" else 10**6)
-    succeeds(*COMMAND, "--method", "lts", "--no-figure")
+    succeeds(*COMMAND, "--method", "huber", "--no-figure")
     found = Calibration.load("out.calibration.json")
-    np.testing.assert_allclose(found.gain, expected, rtol=2e-3)
+    np.testing.assert_allclose(found.gain, 0.5, atol=0.01)
     assert found.counts["total"] == len(PLACES)
 
 

@@ -30,7 +30,7 @@ def test_weights_and_reweighting_match_robustbase():
     np.testing.assert_allclose(
         fit_mm(Y, X, weights=[1, 2, 4] * 7).coef,
         [-39.443394, 0.895326, 0.480684, -0.085476],
-        atol=1e-4,
+        rtol=2e-5,
     )
     np.testing.assert_allclose(
         fit_lts(Y, X).coef, [-37.652459, 0.797686, 0.577340, -0.067060], atol=1e-6

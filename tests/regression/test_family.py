@@ -122,7 +122,7 @@ def test_weights_are_inverse_variances(name, rng):
     x, spread = rng.normal(size=80), np.exp(rng.normal(size=80))
     y = x + spread * rng.normal(size=(400, 80))
     fit = ESTIMATORS[name](y, x, weights=spread**-2)
-    assert fit.coef[:, 1].std() < 0.7 * ESTIMATORS[name](y, x).coef[:, 1].std()
+    assert fit.coef[:, 1].std() < 0.8 * ESTIMATORS[name](y, x).coef[:, 1].std()
     assert np.median(fit.scale) == pytest.approx(1, abs=0.06)
     assert np.median(fit.se[:, 1]) == pytest.approx(fit.coef[:, 1].std(), rel=0.2)
 

@@ -30,10 +30,10 @@ def test_intervals_cover(direction, options, in_x, in_y, rng):
 
 @pytest.mark.parametrize(("direction", "options", "in_x", "in_y"), MODELS)
 def test_outliers_in_both_variables(direction, options, in_x, in_y, rng):
-    y, x = simulate(rng, in_x, in_y, (1000,))
-    x[:150], y[150:300] = x[:150] + 30, y[150:300] + 40
+    y, x = simulate(rng, in_x, in_y, (10_000,))
+    x[:1500], y[1500:3000] = x[:1500] + 30, y[1500:3000] + 40
     fit = fit_line(y, x, direction=direction, **options)
-    assert fit.coef[1] == pytest.approx(2, abs=0.1) and fit.status == Status.OK
+    assert fit.coef[1] == pytest.approx(2, abs=0.04) and fit.status == Status.OK
 
 
 @pytest.mark.parametrize(
