@@ -7,7 +7,7 @@ import wrapt
 
 if TYPE_CHECKING:
     from cpu_fallback.status import Status
-    from gpukit import datasets, regression
+    from gpukit import datasets, glm, regression
     from gpukit._calibration import calibrate
     from gpukit._calibration.result import Calibration
     from gpukit._engines.base import EngineError
@@ -23,6 +23,7 @@ __all__ = [
     "Trend",
     "calibrate",
     "datasets",
+    "glm",
     "regression",
     "trend",
 ]

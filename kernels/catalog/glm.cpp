@@ -1,0 +1,5 @@
+#include "catalog.h"
+#include "glm.h"
+
+KERNEL(GlmShared, GlmArgs, Across, 0)
+KERNEL(Glm, GlmArgs, Along, 0)
