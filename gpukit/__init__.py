@@ -7,7 +7,7 @@ import wrapt
 
 if TYPE_CHECKING:
     from cpu_fallback.status import Status
-    from gpukit import datasets, glm, regression
+    from gpukit import datasets, glm, landcover, regression, wavelets
     from gpukit._calibration import calibrate
     from gpukit._calibration.result import Calibration
     from gpukit._engines.base import EngineError
@@ -24,8 +24,10 @@ __all__ = [
     "calibrate",
     "datasets",
     "glm",
+    "landcover",
     "regression",
     "trend",
+    "wavelets",
 ]
 
 # Names load on first use, so that the command line starts at once.
