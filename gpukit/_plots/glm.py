@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cpu_fallback.status import Status
+from gpukit._arrays import to_host
 from gpukit._plots.canvas import NotebookFigure, literal
-from gpukit._plots.fits import _DATA, _FIT, _one
+from gpukit._plots.fits import _DATA, _FIT, _OUTLIER, _one
 from gpukit._result import bare
 
 if TYPE_CHECKING:
+    from gpukit.glm._findings import SimultaneousTest
     from gpukit.glm._result import LinkedFit
 
 
@@ -20,7 +22,8 @@ def series_figure(fit: "LinkedFit", index: int | tuple[int, ...]) -> NotebookFig
         raise ValueError(f"index must pick one series of a batch of shape {batch}; got {index}")
     model, family = fit._model, fit._family
     y, offset, weights, coef = (
-        _one(values, index, 1) for values in (model.series.values, *fit._columns, bare(fit.coef))
+        _one(values, index, 1)
+        for values in (model.series.values, *fit._columns[:2], bare(fit.coef))
     )
     scale, k, status = (
         _one(bare(v), index, 0) for v in (fit.scale, fit.variance_parameter, fit.status)
@@ -45,4 +48,26 @@ def series_figure(fit: "LinkedFit", index: int | tuple[int, ...]) -> NotebookFig
     residuals.plot(at.mean, residual, ".", color=_DATA, markersize=4)
     residuals.axhline(0, color=_FIT, linewidth=1)
     residuals.set(xlabel="fitted mean", ylabel="Pearson residual / scale")
+    return figure
+
+
+def tests_figure(test: "SimultaneousTest") -> NotebookFigure:
+    estimate, size = to_host(test.estimate).ravel(), np.abs(to_host(test.statistic)).ravel()
+    critical, maxima = test.critical_value, test.maxima[test.maxima > 0]
+    found = size > critical
+    figure = NotebookFigure(11, 4.2)
+    figure.suptitle(f"Simultaneous tests, {test.maxima.size:,} {test.method} replicates")
+    tests, replicates = figure.subplots(1, 2, width_ratios=[3, 2])
+    line = {"color": _FIT, "linewidth": 1, "label": f"critical value {critical:.3g}"}
+    tests.plot(estimate[~found], size[~found], ".", color=_DATA, markersize=2, rasterized=True)
+    tests.plot(
+        estimate[found], size[found], ".", color=_OUTLIER, label=f"{found.sum():,} significant"
+    )
+    tests.axhline(critical, **line)
+    tests.set(xlabel="estimate (natural log of the ratio)", ylabel="|statistic|")
+    tests.legend(frameon=False)
+    if maxima.size:
+        replicates.hist(maxima, np.linspace(maxima[0], np.quantile(maxima, 0.995), 40), color="0.7")
+    replicates.axvline(critical, **line)
+    replicates.set(xlabel="largest |statistic| of a replicate", ylabel="replicates")
     return figure

@@ -7,6 +7,7 @@ import numpy as np
 
 from cpu_fallback.glm import fisher_scoring
 from cpu_fallback.glm_family import Link, Variance, inverse_link
+from cpu_fallback.max_modulus import bootstrap_maxima, normal_maxima
 from gpukit._selftest import Case, Inputs
 
 # The intercept that keeps the means in range.
@@ -25,6 +26,8 @@ def cases(width: str) -> Iterator[Case]:
     yield scoring(link="inverse", variance="square", series=2, length=801)
     yield scoring(link="sqrt", variance="power", series=1, penalised=True)
     yield scoring(link="log", variance="quadratic", series=0)
+    yield Case(bootstrap_maxima, fitted_genes, width)
+    yield Case(normal_maxima, gene_loadings, width)
 
 
 def gappy_responses(
@@ -67,3 +70,31 @@ def gappy_responses(
     options = {"link": Link[link.upper()], "variance": Variance[variance.upper()], "max_iter": 100}
     options |= {"tol": 1e-10 if width == "float64" else 1e-5}
     return tuple(values.astype(width) for values in arrays), options
+
+
+_GENES = np.array([[0, 1], [2**33, -1], [7, 8]])
+_REPLICATES = {"first": 5, "replicates": 19, "seed": 2**40 + 3}
+
+
+def fitted_genes(rng: np.random.Generator, width: str) -> Inputs:
+    """Means on both sides of each sampler's switch, and a gene whose refits often fail."""
+    x = np.column_stack([np.ones(12), np.repeat([-1.0, 1.0], 6)])
+    level = np.log([[4, 12], [300, 1], [0.2, 40]])
+    coef = np.stack([level, rng.normal(0, 0.2, level.shape)], axis=-1)
+    offset = rng.uniform(-0.3, 0.3, (*level.shape, 12))
+    mean = np.exp(coef @ x.T + offset)
+    mean[0, 1, 3] = np.nan
+    arrays = (
+        mean,
+        np.array([[0, 0.1], [0, 0], [0, 1.3]]),
+        coef,
+        offset,
+        x,
+        rng.normal(size=(3, 2)),
+    )
+    options = {"min_dispersion": 0.5, "tol": 1e-10 if width == "float64" else 1e-5}
+    return (_GENES, *(values.astype(width) for values in arrays)), options | _REPLICATES
+
+
+def gene_loadings(rng: np.random.Generator, width: str) -> Inputs:
+    return (_GENES, rng.normal(size=(*_GENES.shape, 4, 3)).astype(width)), _REPLICATES

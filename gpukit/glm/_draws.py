@@ -22,11 +22,11 @@ def responses(
     xp = array_namespace(mean)
     if family.variance == Variance.CONSTANT:
         return mean + xp.sqrt(variance / weights) * special("ndtri", uniform)
-    if family.variance == Variance.BINOMIAL and not xp.any((weights != 1) & ~xp.isnan(mean)):
+    if family.variance == Variance.BINOMIAL and not xp.any((weights > 0) & (weights != 1)):
         return xp.where(xp.isnan(mean), mean, xp.astype(uniform > 1 - mean, mean.dtype))
     # No other array library has these quantile functions.
     arrays = np.broadcast_arrays(*map(to_host, (uniform, mean, variance, weights)))
-    known = np.isfinite(arrays[1] + arrays[2])
+    known = np.isfinite(arrays[1] + arrays[2] + arrays[3]) & (arrays[3] > 0)
     drawn = np.full(known.shape, np.nan)
     quantile = {Variance.BINOMIAL: _shares, Variance.QUADRATIC: _counts}.get(
         family.variance, _gamma

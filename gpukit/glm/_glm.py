@@ -3,17 +3,20 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 from array_api_compat import array_namespace
 
 from cpu_fallback.arrays import Array, diagonal, indices
+from cpu_fallback.glm_family import Link, inverse_link, moments
 from cpu_fallback.status import Status
-from gpukit._arrays import float_width, is_float, to_float, widest_float
+from gpukit._arrays import device_of, float_width, is_float, to_float, widest_float
 from gpukit._checks import between, whole_number
 from gpukit._engines.base import Arrays, Engine
+from gpukit._estimator import Estimator
 from gpukit._model import Model, linear_model
 from gpukit._series import map_series
+from gpukit.glm._draws import responses
 from gpukit.glm._family import Family
 from gpukit.glm._problem import Problem, companions, offset_and_weights
 from gpukit.glm._result import GlmFit
@@ -94,7 +97,9 @@ def fit_glm(
 
 
 @dataclass(frozen=True)
-class GlmEstimator:
+class GlmEstimator(Estimator):
+    additive_errors: ClassVar[bool] = False
+
     family: Family
     penalty: float
     tol: float | None
@@ -111,24 +116,52 @@ class GlmEstimator:
             whole_number("max_iter", max_iter, minimum=1, maximum=10**6),
         )
 
+    @property
+    def takes_case_weights(self) -> bool:  # type: ignore[override]
+        """The Gaussian equation for k would read them as precisions, not as copies."""
+        return self.family.parameter is not None or self.family.name == "negative-binomial"
+
     def fit(
         self, model: Model, *columns: Array, engine: str | None, memory: int | str | None
     ) -> dict[str, Any]:
         """The fields of a GlmFit. `columns` are the offset and the weights."""
         y, design = model.series.values, model.observed.matrix
-        length, terms = design.shape[-2:]
         values, name = map_series(
             partial(self._solve_block, float_width(y), y.ndim == 1),
             y,
             companions(model, columns),
-            row_bytes=8
-            * (length * (32 + (terms if design.ndim == 2 else 8 * terms)) + 12 * terms**2),
+            row_bytes=self.row_bytes(*design.shape[-2:], own_design=design.ndim > 2),
             engine=engine,
             memory=memory,
         )
+        if self.family.formula:  # `simulate` needs each series' k
+            k = values["variance_parameter"][..., None]
+            with device_of(k):
+                columns += (array_namespace(k).broadcast_to(k, (*k.shape[:-1], y.shape[-1])),)
         method = f"GLM, {self.family}" + f", penalty {self.penalty:g}" * bool(self.penalty)
-        private = {"_model": model, "_family": self.family, "_columns": columns}
-        return values | private | {"engine": name, "method": method}
+        kept = {"_model": model, "_family": self.family, "_columns": columns, "_estimator": self}
+        return values | kept | {"engine": name, "method": method}
+
+    def row_bytes(self, length: int, terms: int, *, own_design: bool) -> int:
+        return 8 * (length * (32 + terms * (8 if own_design else 1)) + 12 * terms**2)
+
+    def refit(self, engine: Engine, y: Array, design: Array, *columns: Array) -> Array:
+        offset, weights = columns[:2]
+        for copies in columns[3 if self.family.formula else 2 :]:
+            weights = to_float(weights, float_width(copies)) * copies
+        return self._solve_block(float_width(y), False, engine, y, design, offset, weights)["coef"]
+
+    def mean(self, linear: Array, *columns: Array) -> Array:
+        return inverse_link(linear + to_float(columns[0], float_width(linear)), self.family.link)[0]
+
+    def simulate(self, mean: Array, scale: Array, uniform: Array, *columns: Array) -> Array:
+        width = widest_float(mean)
+        mean, scale, uniform, weights = (
+            to_float(v, width) for v in (mean, scale, uniform, columns[1])
+        )
+        k = to_float(columns[2], width) if self.family.formula else 0 * scale
+        variance = moments(mean, Link.IDENTITY, self.family.variance, k).variance
+        return responses(self.family, uniform, mean, scale**2 * variance, weights)
 
     def _solve_block(self, width: str, alone: bool, engine: Engine, *data: Array) -> Arrays:
         """In `width` where that is safe. Series that float32 cannot settle are fitted again."""

@@ -14,7 +14,6 @@ from gpukit._arrays import as_array, device_of, float_width, move, to_float, wid
 from gpukit._fit import Fit
 from gpukit._result import bare, output
 from gpukit._text import Text
-from gpukit.glm._draws import responses
 from gpukit.glm._family import Family
 
 EXPLANATIONS = {
@@ -30,8 +29,7 @@ class LinkedFit(Fit):
     dispersion: Array = output("dispersion")
     variance_parameter: Array = output("parameter of the variance function")
     scale: Array = output("square root of the dispersion")
-    _family: Family
-    _columns: tuple[Array, Array]  # the offset and the weights
+    _family: Family  # and `_columns` begin with the offset and the weights
     _given_offset: Any
 
     def predict(self, X: Any = None, *, offset: Any = None, linear: bool = False) -> Array:
@@ -81,9 +79,8 @@ class LinkedFit(Fit):
     def _offset_at(self, X: Any, offset: Any, length: int) -> Array:
         if offset is None and X is None:
             return self._columns[0]
-        if offset is None and (offset := self._given_offset) is not None:
-            if not (isinstance(offset, Real) or (isinstance(offset, str) and offset in X)):
-                raise ValueError("the fit had an offset, so new data need one: pass offset=")
+        if offset is None and not isinstance(offset := self._given_offset, Real | str | None):
+            raise ValueError("the fit had an offset, so new data need one: pass offset=")
         if isinstance(offset, str):
             table = self._model.table if X is None else X
             if self._model.table is None or offset not in table:
@@ -162,26 +159,6 @@ class GlmFit(LinkedFit):
             to_float(eta, wide),
             to_float(weights, wide),
         )
-
-    def _draw(self, uniform: Array) -> Array:
-        """Responses (..., replicates, n) from the fitted model, by inverting uniform draws.
-
-        They are NaN where an observation was left out, and in series that have no fit.
-        """
-        with device_of(bare(self.coef)), np.errstate(all="ignore"):
-            y, eta, weights = self._observations()
-            xp, wide = array_namespace(eta), widest_float(eta)
-            k, dispersion = (
-                to_float(bare(v), wide) for v in (self.variance_parameter, self.dispersion)
-            )
-            at = self._family.moments(xp.where(xp.isnan(y), xp.nan, eta), xp.where(k == k, k, 0.0))
-            parts = (
-                at.mean,
-                dispersion[..., None] * at.variance,
-                xp.broadcast_to(weights, y.shape),
-            )
-            drawn = responses(self._family, move(uniform, eta), *(v[..., None, :] for v in parts))
-            return to_float(drawn, float_width(bare(self.coef)))
 
 
 def blockwise(function: Any, *arrays: Array) -> Array:

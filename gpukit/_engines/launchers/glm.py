@@ -1,13 +1,17 @@
-"""Launches glm.h."""
+"""Launches glm.h and max_modulus.h."""
+
+from typing import Any
 
 from array_api_compat import array_namespace
 
-from cpu_fallback import glm
+from cpu_fallback import glm, max_modulus
 from cpu_fallback.arrays import Array
 from cpu_fallback.glm_family import Link, Variance
 from cpu_fallback.irls import min_pivot
 from gpukit._engines.compiled import ACROSS, KernelEngine, Team
 from gpukit._engines.launchers._regression import model_arguments, regression_scratch
+
+_WIDEST_VECTOR = 64  # bytes
 
 
 def _scoring_scratch(team: Team, length: int, terms: int) -> int:
@@ -68,4 +72,56 @@ def _fisher_scoring(
     return result
 
 
-LAUNCHERS = {glm.fisher_scoring: _fisher_scoring}
+def _bootstrap_maxima(
+    engine: KernelEngine,
+    genes: Array,
+    mean: Array,
+    excess: Array,
+    coef: Array,
+    offset: Array,
+    x: Array,
+    contrasts: Array,
+    **options: Any,
+) -> Array:
+    length, terms = x.shape
+    arrays = {"genes": genes, "mean": mean, "excess": excess, "coef": coef, "offset": offset}
+    arrays |= {"x": x, "contrasts": contrasts}
+    options |= {"length": length, "terms": terms, "tests": contrasts.shape[0]}
+    options |= {"max_iter": max_modulus.MAX_ITER, "min_pivot": min_pivot(x)}
+    options |= {"escape": glm.escape_tolerance(x)}
+    scratch = _scoring_scratch(ACROSS, length, terms)
+    return _maxima(engine, "BootstrapMaxima", x.dtype, arrays, options, scratch)
+
+
+def _normal_maxima(engine: KernelEngine, genes: Array, loadings: Array, **options: Any) -> Array:
+    tests, terms = loadings.shape[2:]
+    arrays = {"genes": genes, "loadings": loadings}
+    options |= {"tests": tests, "terms": terms}
+    return _maxima(engine, "NormalMaxima", loadings.dtype, arrays, options, terms)
+
+
+def _maxima(
+    engine: KernelEngine,
+    kernel: str,
+    dtype: Any,
+    arrays: dict[str, Array],
+    options: dict[str, Any],
+    scratch: int,
+) -> Array:
+    xp, (families, size) = array_namespace(arrays["genes"]), arrays["genes"].shape
+    wanted, lanes = options["replicates"], _WIDEST_VECTOR // dtype.itemsize
+    padded = -(-wanted // lanes) * lanes
+    largest = xp.empty((families, padded), dtype=dtype)
+    arguments = {name: xp.ascontiguousarray(values) for name, values in arrays.items()}
+    arguments |= options | {"largest": largest, "size": size, "replicates": padded}
+    engine.launch(
+        kernel, ACROSS, dtype, arguments, size=0, problems=families * padded, scratch=scratch
+    )
+    return largest[:, :wanted]
+
+
+LAUNCHERS = {
+    glm.fisher_scoring: _fisher_scoring,
+    max_modulus.bootstrap_maxima: _bootstrap_maxima,
+    max_modulus.normal_maxima: _normal_maxima,
+}
