@@ -89,7 +89,8 @@ def _poisson_attempt(mean: Array, u: list[Array]) -> Array:
     squeezed = (edge >= 0.07) & ((0.9277 - u[1]) * (b - 2) >= 3.6224)
     height = u[1] * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
     under = xp.log(height) <= k * xp.log(mean) - mean - special("gammaln", xp.abs(k) + 1)
-    drawn = xp.where(squeezed | ((k >= 0) & under), k, xp.nan)
+    hopeless = (k < 0) | ((edge < 0.013) & (u[1] > edge))
+    drawn = xp.where(squeezed | (under & ~hopeless), k, xp.nan)
 
     mass, count = xp.exp(-mean), xp.zeros_like(mean)
     left = xp.where(small, u[0] - mass, 0.0)

@@ -54,9 +54,10 @@ def bootstrap_maxima(
             rate = xp.where(spread > 0, rate * mixing, rate)
         y = xp.where(present, count_draws.poisson(xp.where(present, rate, 0.0), counters), xp.nan)
 
+        y = repeated(xp.astype(y, x.dtype))
         start, shifted = repeated(coef[:, k, None, :]), repeated(offset[:, k, None, :])
         fit = fisher_scoring(
-            *(repeated(xp.astype(y, x.dtype)), x, shifted, xp.ones_like(x[:, 0])),
+            *(y, x, shifted, xp.ones_like(x[:, 0])),
             *(xp.zeros_like(largest), start, start[:, :0, None][:, :, :0]),
             link=Link.LOG,
             variance=Variance.QUADRATIC,
@@ -66,7 +67,10 @@ def bootstrap_maxima(
         dispersion = fit.pearson / xp.astype(fit.count - terms, x.dtype)
         dispersion = xp.where(dispersion < min_dispersion, min_dispersion, dispersion)
         variance = dispersion[:, None] * contrast_variances(contrasts, fit.cov)
-        t = xp.abs(apply_matrix(contrasts, fit.coef - start)) / xp.sqrt(variance)
+        # The step that was left untaken makes up for a loose tolerance.
+        residual = xp.where(xp.isnan(y), 0.0, y - xp.exp(apply_matrix(x, fit.coef) + shifted))
+        change = fit.coef + apply_matrix(fit.cov, residual @ x) - start
+        t = xp.abs(apply_matrix(contrasts, change)) / xp.sqrt(variance)
         largest = xp.maximum(largest, xp.max(xp.where(xp.isfinite(t), t, 0.0), axis=-1))
     return xp.reshape(largest, (families, replicates))
 

@@ -31,8 +31,8 @@ struct CountDraws {
             if (mean < 10) return inverted(mean, unit(w.a));
             const double centred = unit(w.a) - 0.5, edge = 0.5 - fabs(centred), v = unit(w.b);
             const double k = floor((2 * a / edge + b) * centred + mean + 0.43);
-            if (edge >= 0.07 && (0.9277 - v) * (b - 2) >= 3.6224) return k;
-            if (k < 0) continue;
+            if ((edge >= 0.07) & ((0.9277 - v) * (b - 2) >= 3.6224)) return k;
+            if (k < 0 || (edge < 0.013 && v > edge)) continue;
             // Written so that NaN ends the loop.
             if (!(above_density(v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b), k, mean) > 0)) return k;
         }

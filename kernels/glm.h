@@ -29,18 +29,19 @@ template <class Team, bool Shared> struct Scoring : Regression<Team, 0, Shared> 
     DEVICE auto solved() const { return (status == code(OK)) | (status == code(EXACT_FIT)); }
 
     // Lanes that have ended stay put, so `gram` ends factored at each lane's own solution.
-    DEVICE void run(const ScoringRules& rules, const View<T>* penalty) {
+    DEVICE void run(const ScoringRules& rules, bool penalised, const View<T>& penalty) {
         const int p = this->terms();
         const bool unitless = rules.link >= LOG_LINK;
         const V one = splat<V>(T(1));
         V promised{};
         iterations = V{};
-        status = this->count < T(penalty ? 1 : p) ? code(TOO_FEW) : code(NOT_CONVERGED);
+        status = this->count < T(penalised ? 1 : p) ? code(TOO_FEW) : code(NOT_CONVERGED);
         ROLLED for (int j = 0; j < p; ++j) move[j] = V{};
         for (i64 iteration = 0;; ++iteration) {
+            predict();
             const Survey found = reweight(rules);
             this->accumulate_by_tiles();
-            if (penalty) penalise(*penalty);
+            if (penalised) penalise(penalty);
             V gained{}, size = found.largest + T(unitless), coef_squares{}, step_squares{};
             ROLLED for (int j = 0; j < p; ++j)
                 gained += step[j] * move[j], size += magnitude(coef[j]), coef_squares += coef[j] * coef[j];
@@ -57,7 +58,7 @@ template <class Team, bool Shared> struct Scoring : Regression<Team, 0, Shared> 
             V verdict = (energy == energy) | (retreat > T(0)) ? status : code(SINGULAR);
             const V converged = pearson <= T(64) * rounding ? code(EXACT_FIT) : code(OK);
             verdict = (energy <= allowed) & finite ? converged : verdict;
-            if (unitless && iteration > 0 && !penalty) {
+            if (unitless && iteration > 0 && !penalised) {
                 const auto escaping = (found.moved > T(1e-3)) & (found.against <= T(rules.escape) * found.moved);
                 verdict = escaping ? code(INFINITE) : verdict;
             }
@@ -85,9 +86,9 @@ template <class Team, bool Shared> struct Scoring : Regression<Team, 0, Shared> 
     };
 
     DEVICE Survey reweight(const ScoringRules& rules) {
-        predict();
+        const int link = rules.link, kind = rules.variance;
         V total{}, largest{}, moved{}, against{}, squares{};
-        const T top = rules.link == LOG_LINK ? Limits<T>::infinity() : T(1);
+        const T top = link == LOG_LINK ? Limits<T>::infinity() : T(1);
         ROLLED for (i64 i = 0; i < steps; ++i) {
             const V value = y[i], linear = residual[i];
             const auto present = value == value;
@@ -97,9 +98,9 @@ template <class Team, bool Shared> struct Scoring : Regression<Team, 0, Shared> 
             moved = greatest(magnitude(change), moved);
             against = greatest(value >= top ? -change : value <= T(0) ? change : magnitude(change), against);
 
-            const GlmMoments<T, V> at(linear, rules.link, rules.variance, parameter);
+            const GlmMoments<T, V> at(linear, link, kind, parameter);
             const V w = present ? prior[i] * at.slope * (at.slope / at.variance) : V{};
-            const V r = present ? at.residual(value, rules.variance) / at.slope : V{};
+            const V r = present ? at.residual(value, kind) / at.slope : V{};
             weights[i] = w, residual[i] = r;
             total += w, squares += w * r * r;
         }
@@ -172,8 +173,7 @@ template <class Team, bool Shared> DEVICE void fit_by_scoring(const GlmArgs<type
     fit.parameter = team.read_own(a.parameter.data, a.parameter.stride[0]);
     ROLLED for (int j = 0; j < p; ++j)
         fit.coef[j] = team.read_own(a.start.data + j * a.start.stride[1], a.start.stride[0]);
-    const View<T> penalty = a.penalty;
-    fit.run({int(a.link), int(a.variance), a.max_iter, a.tol, a.min_pivot, a.escape}, a.penalised ? &penalty : nullptr);
+    fit.run({int(a.link), int(a.variance), a.max_iter, a.tol, a.min_pivot, a.escape}, a.penalised, a.penalty);
 
     const V nan = splat<V>(Limits<T>::nan());
     const auto known = fit.solved() | (fit.status == fit.code(NOT_CONVERGED));

@@ -43,8 +43,10 @@ template <class Team, int> struct BootstrapMaxima {
             const T* coef = a.coef + row * p;
             draw(a, row, replicate, fit);
             ROLLED for (int j = 0; j < p; ++j) fit.coef[j] = splat<V>(coef[j]);
-            fit.run({LOG_LINK, QUADRATIC_VARIANCE, a.max_iter, a.tol, a.min_pivot, a.escape}, nullptr);
+            fit.run({LOG_LINK, QUADRATIC_VARIANCE, a.max_iter, a.tol, a.min_pivot, a.escape}, false, {});
 
+            // The step that was left untaken makes up for a loose tolerance.
+            ROLLED for (int j = 0; j < p; ++j) fit.coef[j] += fit.step[j];
             const V pearson = fit.status == fit.code(OK) ? fit.pearson : V{};
             const V dispersion = greatest(splat<V>(T(a.min_dispersion)), pearson / (fit.count - T(p)));
             ROLLED for (const T* c = a.contrasts; c < a.contrasts + a.tests * p; c += p) {

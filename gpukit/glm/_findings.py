@@ -94,11 +94,13 @@ class SimultaneousTest(Result):
         frame = self.to_pandas().dropna(subset="pvalue")
         strongest = frame.loc[frame["statistic"].abs().nlargest(_LISTED).index]
         header = ["gene", "contrast", "estimate", "lower", "upper", "statistic", "pvalue"]
+        found = np.sum(frame["statistic"].abs() > self.critical_value)
         lines = [
-            f"Simultaneous tests, {self.maxima.size:,} {self.method} replicates ({self.engine} engine)",
+            f"Simultaneous tests, {self.maxima.size:,} {self.method} replicates "
+            f"({self.engine} engine)",
             f"{math.prod(self.status.shape):,} genes: {tally(self.status)}",
-            f"{np.sum(frame['statistic'].abs() > self.critical_value):,} of {len(frame):,} tests are "
-            f"significant at {self.alpha:g}: the critical value is {self.critical_value:.4g}",
+            f"{found:,} of {len(frame):,} tests are significant at {self.alpha:g}: "
+            f"the critical value is {self.critical_value:.4g}",
             "",
             table(header, strongest[header].itertuples(index=False)),
         ]

@@ -20,7 +20,8 @@ from gpukit.glm._draws import responses
 from gpukit.glm._family import Family
 from gpukit.glm._problem import Problem, companions, offset_and_weights
 from gpukit.glm._result import GlmFit
-from gpukit.glm._solver import Solver, has_status
+from gpukit.glm._rows import has_status
+from gpukit.glm._solver import Solver
 from gpukit.regression._basis import to_design_units
 from gpukit.regression._linear import _LONGEST_IN_FLOAT32, _TOLERANCE
 

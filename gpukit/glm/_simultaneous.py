@@ -22,15 +22,18 @@ from gpukit._engines.base import Arrays, Engine
 from gpukit._series import map_series
 from gpukit.glm._contrasts import contrast_matrix
 from gpukit.glm._family import Family
-from gpukit.glm._problem import Problem, offset_and_weights
-from gpukit.glm._samples import counts_model, in_memory
-from gpukit.glm._solver import Solver, blanked, has_status
 from gpukit.glm._findings import SimultaneousTest
+from gpukit.glm._problem import Problem, offset_and_weights
+from gpukit.glm._rows import blanked, has_status
+from gpukit.glm._samples import counts_model, in_memory
+from gpukit.glm._solver import Solver
 from gpukit.regression._basis import orthogonal_basis
 
 MAX_REPLICATES = 1_000_000
 _POISSON = Solver(Family.checked("poisson", None, None, None), 1e-9, 300)
-_REFIT_TOLERANCE = 1e-5  # far under the Monte Carlo error
+_REFIT_TOLERANCE = (
+    1e-3  # the relative error of a replicate's statistic, far under the Monte Carlo error
+)
 # A launch covers this many replicates of each family, and a family is as small as this allows.
 _REPLICATES_AT_ONCE, _MAX_FAMILIES = 1024, 512
 _MILD_DISPERSION = 1.2

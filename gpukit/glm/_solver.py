@@ -11,23 +11,11 @@ from cpu_fallback.status import Status
 from gpukit._engines.base import Arrays, Engine
 from gpukit.glm._family import Family
 from gpukit.glm._problem import Problem
+from gpukit.glm._rows import blanked, has_status
 from gpukit.glm._variance import estimate_parameter
 
 # A mean this near the end of its range, for the size of the means, is taken to be on it.
 _EDGE = 1e-6
-
-
-def has_status(status: Array, *codes: Status) -> Array:
-    found = status == int(codes[0])
-    for code in codes[1:]:
-        found = found | (status == int(code))
-    return found
-
-
-def blanked(values: Array, known: Array) -> Array:
-    """`values`, with NaN in the series that are not `known`."""
-    xp = array_namespace(values)
-    return xp.where(xp.reshape(known, (known.shape[0], *[1] * (values.ndim - 1))), values, xp.nan)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from cpu_fallback.status import Status
 from gpukit._engines.base import Arrays
 from gpukit.glm._family import Family
 from gpukit.glm._problem import Problem
+from gpukit.glm._rows import chosen
 
 _POWERS = (0.0, 3.0)
 # The range of k μ at the largest mean. Under it, k is 0.
@@ -76,8 +77,7 @@ def estimate_parameter(
     # Residuals of exactly 0 ask for the least variance, but say nothing of how it grows.
     exact = (first["status"] == int(Status.EXACT_FIT)) & (family.dispersion is not None)
     first = first | {"status": xp.where(exact, int(Status.BOUNDARY), first["status"])}
-    shapes = {name: (usable.shape[0], *[1] * (v.ndim - 1)) for name, v in first.items()}
-    return {k: xp.where(xp.reshape(usable, shapes[k]), end[k], v) for k, v in first.items()}
+    return {name: chosen(usable, end[name], values) for name, values in first.items()}
 
 
 def _equation(family: Family, problem: Problem, coef: Array, k: Array) -> Array:
