@@ -3,6 +3,7 @@
 import ast
 import inspect
 import json
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -13,25 +14,37 @@ import numpy as np
 import pandas as pd
 
 from cpu_fallback.status import Status
-from gpukit import regression
+from gpukit import glm, regression
 from gpukit._checks import one_of
 from gpukit._cli.console import note
 from gpukit._discovery import topics
 from gpukit._files.tables import clean_text, read_table
 from gpukit._fit import Fit
 from gpukit._formula import columns_used, formula_model
+from gpukit.glm._equations import CRITERIA
+from gpukit.glm._result import EXPLANATIONS
 
 # A regression joins the command by being public, named fit_METHOD, and taking data=.
-METHODS: dict[str, Callable[..., Fit]] = {
+METHODS: dict[str, Callable[..., Any]] = {
     name.removeprefix("fit_").replace("_", "-"): getattr(topic, name)
     for topic in topics("gpukit")
     for name in topic.__all__
     if name.startswith("fit_") and "data" in (getattr(topic, name).__kwdefaults__ or ())
-} | {loss: partial(regression.fit_m, loss=loss) for loss in ("huber", "bisquare")}
+}
+METHODS |= {loss: partial(regression.fit_m, loss=loss) for loss in ("huber", "bisquare")}
+METHODS |= {"logistic": partial(glm.fit_glm, family="binomial")}
+METHODS |= {"poisson": partial(glm.fit_glm, family="poisson")}
+METHODS |= {"choose-covariance": glm.choose_covariance}
 FORMAT_VERSION = 1
-_NOT_SETTABLE = {"data", "axis", "dim", "intercept", "engine"}
-# Options whose value names a column of the table, and whether that holds labels.
-_COLUMN_OPTIONS = {"weights": False, "offset": False, "event": False, "groups": True}
+_NOT_SETTABLE = {"data", "axis", "dim", "intercept", "engine", "pair_terms"}
+# Options whose value names columns of the table.
+_NUMBER_OPTIONS, _LABEL_OPTIONS = (
+    ("weights", "offset", "event", "time", "coords"),
+    ("groups", "strata"),
+)
+_LIST_OPTIONS = ("coords", "candidates")
+_EXPRESSION = re.compile(r"(log|log2|log10|log1p|sqrt|I)\(.+\)")
+_FAILURES = (Status.TOO_FEW, Status.SINGULAR, Status.INFINITE, Status.INVALID)
 
 
 def run(
@@ -47,28 +60,25 @@ def run(
 ) -> None:
     estimator = METHODS[one_of("METHOD", method.lower(), METHODS)]
     options = _options(estimator, settings)
-    estimator = partial(estimator, engine=engine, **options)
     formula, groups = clean_text(formula), [clean_text(name) for name in by]
-    names, categories = columns_used(formula)
-    columns = {name: options[name] for name in _COLUMN_OPTIONS if name in options}
-    names += [column for name, column in columns.items() if not _COLUMN_OPTIONS[name]]
-    labels = categories | {*groups, *columns.values()} - set(names)
-    names += columns.values()
-    read = read_table(table, list(dict.fromkeys(names + groups)), labels=labels, **reading)
-    for line in read.notes:
-        note(f"{table}: {line}")
-    frame = read.frame.dropna(subset=groups)
-    if incomplete := len(read.frame) - len(read.frame.dropna()):
-        note(f"{incomplete:,} of {len(read.frame):,} rows have a missing value, and are left out")
+    numbers, labels = (_named(options, kind) for kind in (_NUMBER_OPTIONS, _LABEL_OPTIONS))
+    frame = _read(table, formula, numbers, labels + groups, reading).dropna(subset=groups)
 
-    fits = list(_fit_groups(estimator, formula, frame, groups, batched=not columns))
-    if all(fit.status in (Status.TOO_FEW, Status.SINGULAR) for _, fit in fits):
+    fits = []
+    for variant, own in _variants(options):
+        fit = partial(estimator, engine=engine, **own)
+        found = _fit_groups(fit, formula, frame, groups, batched=not (numbers or labels))
+        fits += [(key | variant, result) for key, result in found]
+    if not fits:
+        raise ValueError(f"cannot fit {formula!r}: no row is complete")
+    if all(np.isin(fit.status, _FAILURES).all() for _, fit in fits):
         raise ValueError(f"cannot fit {formula!r}: {_why(fits[0][1])}")
+    several = bool(fits[0][0])
     if as_json:
-        records = [({"group": key} if groups else {}) | _record(fit) for key, fit in fits]
+        records = [({"group": key} if several else {}) | _record(fit) for key, fit in fits]
         head = {"format": "gpukit-fit", "version": FORMAT_VERSION, "formula": formula}
         click.echo(
-            json.dumps(head | ({"fits": records} if groups else records[0]), allow_nan=False)
+            json.dumps(head | ({"fits": records} if several else records[0]), allow_nan=False)
         )
         return
     for key, fit in fits:
@@ -76,16 +86,54 @@ def run(
         click.echo(f"{formula}{'  |  ' * bool(title)}{title}\n{fit.summary()}\n")
 
 
-def _options(estimator: Callable[..., Fit], settings: tuple[str, ...]) -> dict[str, Any]:
-    parameters = inspect.signature(estimator).parameters.values()
+def _named(options: dict[str, Any], kinds: tuple[str, ...]) -> list[str]:
+    return [str(column) for kind in kinds for column in np.ravel(options.get(kind, []))]
+
+
+def _read(
+    table: Path, formula: str, numbers: list[str], labels: list[str], reading: dict[str, Any]
+) -> pd.DataFrame:
+    """The columns that are needed, and one for each expression such as log(area) in `numbers`."""
+    names, categories = columns_used(formula)
+    expressions = [text for text in numbers if _EXPRESSION.fullmatch(text)]
+    for text in numbers:
+        names += columns_used(f"{text} ~ 1")[0] if text in expressions else [text]
+    text_columns = categories | set(labels) - set(names)
+    read = read_table(table, list(dict.fromkeys(names + labels)), labels=text_columns, **reading)
+    for line in read.notes:
+        note(f"{table}: {line}")
+    frame = read.frame
+    for text in expressions:
+        values = formula_model(f"{text} ~ 1", frame, intercept=True).series.values
+        frame = frame.assign(**{text: np.where(np.isfinite(values), values, np.nan)})
+    if incomplete := len(frame) - len(frame.dropna()):
+        note(f"{incomplete:,} of {len(frame):,} rows have a missing value, and are left out")
+    return frame
+
+
+def _variants(options: dict[str, Any]) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+    """Several quantiles are several fits: the key and the options of each."""
+    if isinstance(options.get("q"), tuple | list):
+        return [({"q": q}, options | {"q": q}) for q in options["q"]]
+    return [({}, options)]
+
+
+def _options(estimator: Callable[..., Any], settings: tuple[str, ...]) -> dict[str, Any]:
+    parameters = dict(inspect.signature(estimator).parameters)
+    if estimator is glm.choose_covariance:  # it passes the others on
+        parameters |= inspect.signature(glm.fit_gee).parameters
+        del parameters["correlation"]
     allowed = [
-        p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name not in _NOT_SETTABLE
+        n for n, p in parameters.items() if p.kind is p.KEYWORD_ONLY and n not in _NOT_SETTABLE
     ]
-    options = {}
+    options: dict[str, Any] = {}
     for setting in settings:
         name, _, text = setting.partition("=")
-        one_of("the NAME in --set NAME=VALUE", name, allowed)
-        if name in _COLUMN_OPTIONS:
+        name = one_of("the NAME in --set NAME=VALUE", name.strip().replace("-", "_"), allowed)
+        if name in _LIST_OPTIONS:
+            options[name] = [clean_text(item) for item in text.split(",")]
+            continue
+        if name in _NUMBER_OPTIONS + _LABEL_OPTIONS:
             options[name] = clean_text(text)
             continue
         try:
@@ -94,7 +142,7 @@ def _options(estimator: Callable[..., Fit], settings: tuple[str, ...]) -> dict[s
             )
         except (ValueError, SyntaxError):
             options[name] = text
-    for p in parameters:
+    for p in parameters.values():
         if p.name in allowed and p.default is p.empty and p.name not in options:
             raise ValueError(f"this method needs --set {p.name}=...")
     return options
@@ -143,7 +191,18 @@ def _fit_groups(
         )
 
 
-def _why(fit: Fit) -> str:
+def _why(fit: Any) -> str:
+    fit = next(iter(fit.fits.values())) if isinstance(fit, glm.CovarianceChoice) else fit
+    if isinstance(fit, glm.GlmFit | glm.GeeFit) and int(fit.status) in EXPLANATIONS:
+        return EXPLANATIONS[Status(int(fit.status))]
+    if fit.status in (Status.INFINITE, Status.INVALID):
+        return (
+            "no finite estimate exists"
+            if fit.status == Status.INFINITE
+            else "a value is not allowed"
+        )
+    if isinstance(fit, glm.GeeFit) and fit.status == Status.TOO_FEW and fit.count > len(fit.terms):
+        return f"{int(fit.clusters)} clusters are too few for the errors of {len(fit.terms)} terms"
     if fit.status == Status.TOO_FEW:
         return f"{int(fit.count)} complete rows are too few for {len(fit.terms)} terms"
     return (
@@ -152,8 +211,14 @@ def _why(fit: Fit) -> str:
     )
 
 
-def _record(fit: Fit) -> dict[str, Any]:
+def _record(fit: Any) -> dict[str, Any]:
+    if isinstance(fit, glm.CovarianceChoice):
+        fits = {name: _record(candidate) for name, candidate in fit.fits.items()}
+        return {"criterion": fit.criterion, "selected": fit.selected, "candidates": fits}
     arrays = fit._arrays() | {"pvalue": fit._pvalues(), "conf_int": fit.conf_int()}
     numbers = {name: np.ma.masked_invalid(values).tolist() for name, values in arrays.items()}
     head = {"method": fit.method, "engine": fit.engine, "terms": fit.terms}
+    if isinstance(fit, glm.GeeFit):
+        numbers["correlation"] = dict(zip(fit.parameters, numbers["correlation"], strict=True))
+        numbers["criteria"] = dict(zip(CRITERIA, numbers["criteria"], strict=True))
     return head | numbers | {"status": Status(int(fit.status)).name}

@@ -69,7 +69,9 @@ class CovarianceChoice(Result):
                 *(f"{v:.7g}" + " *"[int(won)] for v, won in zip(row, marks, strict=True)),
                 Status(code).name,
             ]
-            for name, row, marks, code in zip(self.fits, criteria, wins, to_host(self.status), strict=True)
+            for name, row, marks, code in zip(
+                self.fits, criteria, wins, to_host(self.status), strict=True
+            )
         ]
         title = f"Working covariances: {self.criterion} chooses {self.selected or 'none'}"
         return Text(

@@ -60,7 +60,7 @@ class GeeFit(LinkedFit):
         dropped = self._model.series.length - count
         lines = [
             f"{clusters:,} clusters, "
-            + f"{dropped:,} rows left out, " * bool(dropped)
+            + f"rows left out: {dropped:,}, " * bool(dropped)
             + super()._remarks()[0]
         ]
         listed = [f"{name} = {v:.4g}" for name, v in zip(self.parameters, values, strict=True)]

@@ -24,10 +24,18 @@ from gpukit._cli.commands._options import (
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt.")
 @engine_option
 def fit_command(**options: Any) -> None:
-    """Fit a robust regression to a table.
+    """Fit a regression to a table.
 
-    METHOD is m, huber, bisquare, s, mm or lts. TABLE is CSV, TSV, xlsx or Parquet. FORMULA is
-    such as "log(zinc) ~ dist + C(soil)", with `backquotes` round names that have spaces.
+    TABLE is CSV, TSV, xlsx or Parquet. FORMULA is such as "log(zinc) ~ dist + C(soil)", with
+    `backquotes` round names that have spaces. METHOD is one of:
+
+    \b
+      m, huber, bisquare, s, mm, lts   robust regression
+      rank, quantile                   --set q=0.1,0.5,0.9
+      aft                              --set event=COLUMN
+      glm, logistic, poisson           --set family=gamma --set "offset=log(COLUMN)"
+      gee, choose-covariance           --set groups=COLUMN --set time=COLUMN
+      nested-error                     --set groups=COLUMN
     """
     from gpukit._cli.fit import run
 
