@@ -28,7 +28,8 @@ template <class Team, int K> struct SmoothChains {
     using Classes = Small<V, K>;
 
     static DEVICE V read(Team& team, const View<T>& view, i64 date, int k, i64 start) {
-        const T* row = view.data + date * view.stride[0] + k * view.stride[1] + start * view.stride[2];
+        const T* row =
+            view.data + date * view.stride[0] + k * view.stride[1] + start * view.stride[2];
         fetch_ahead(row + team.problem * view.stride[2]);
         return team.read_own(row, view.stride[2]);
     }
@@ -44,11 +45,12 @@ template <class Team, int K> struct SmoothChains {
     static DEVICE V likelihoods(const Args& a, Team& team, i64 date, int classes, Classes& out) {
         const V one = splat<V>(T(1));
         V total{};
-        UNROLL for (int k = 0; k < classes; ++k) total += out[k] = read(team, a.probability, date, k, 0);
+        UNROLL_SIZED for (int k = 0; k < classes; ++k)
+            total += out[k] = read(team, a.probability, date, k, 0);
         total = total < Limits<T>::infinity() ? total : V{};
         const V scale = T(1 - a.error) / total;
         const T floor = T(a.error) / T(classes);
-        UNROLL for (int k = 0; k < classes; ++k) {
+        UNROLL_SIZED for (int k = 0; k < classes; ++k) {
             out[k] = total > T(0) ? (out[k] * scale + floor) * (T(1) / a.prior[k]) : one;
             if (!a.neighbour_count) continue;
             V support{};
@@ -60,9 +62,9 @@ template <class Team, int K> struct SmoothChains {
     }
 
     static DEVICE void advance(const T* step, int classes, Classes& from, Classes& to) {
-        UNROLL for (int k = 0; k < classes; ++k) {
+        UNROLL_SIZED for (int k = 0; k < classes; ++k) {
             V sum{};
-            UNROLL for (int j = 0; j < classes; ++j) sum += from[j] * step[j * classes + k];
+            UNROLL_SIZED for (int j = 0; j < classes; ++j) sum += from[j] * step[j * classes + k];
             to[k] = sum;
         }
     }
@@ -72,17 +74,17 @@ template <class Team, int K> struct SmoothChains {
         const Scratch<V> filtered = team.scratch.take(a.dates * classes);
         Classes current(team.scratch, classes), ahead(team.scratch, classes);
         Classes stayed(team.scratch, classes), other(team.scratch, classes);
-        UNROLL for (int k = 0; k < classes; ++k) current[k] = stayed[k] = splat<V>(a.prior[k]);
+        UNROLL_SIZED for (int k = 0; k < classes; ++k) current[k] = stayed[k] = splat<V>(a.prior[k]);
 
         V count{}, log_evidence{};
-        for (i64 t = 0; t < a.dates; ++t) {
+        ROLLED_UNSIZED for (i64 t = 0; t < a.dates; ++t) {
             const T* step = a.transitions + t * classes * classes;
             count += likelihoods(a, team, t, classes, other);
             advance(step, classes, current, ahead);
             V size{};
-            UNROLL for (int k = 0; k < classes; ++k) size += ahead[k] * other[k];
+            UNROLL_SIZED for (int k = 0; k < classes; ++k) size += ahead[k] * other[k];
             const V inverse = T(1) / size;
-            UNROLL for (int k = 0; k < classes; ++k) {
+            UNROLL_SIZED for (int k = 0; k < classes; ++k) {
                 const V factor = other[k] * inverse;
                 filtered[t * classes + k] = current[k] = ahead[k] * factor;
                 const V path = (t ? stayed[k] * step[k * classes + k] : ahead[k]) * factor;
@@ -93,25 +95,25 @@ template <class Team, int K> struct SmoothChains {
         }
 
         V unchanged{};
-        UNROLL for (int k = 0; k < classes; ++k) unchanged += stayed[k];
+        UNROLL_SIZED for (int k = 0; k < classes; ++k) unchanged += stayed[k];
         team.write(a.unchanged, 1, unchanged);
         team.write(a.log_evidence, 1, log_evidence);
         team.write(a.count, 1, count);
 
-        for (i64 t = a.dates - 1;; --t) {
-            UNROLL for (int k = 0; k < classes; ++k) {
+        ROLLED_UNSIZED for (i64 t = a.dates - 1;; --t) {
+            UNROLL_SIZED for (int k = 0; k < classes; ++k) {
                 T* row = a.posterior + (t * classes + k) * team.problems;
                 fetch_ahead(row + team.problem);
                 team.write(row, 1, count > T(0) ? current[k] : V{});
             }
             if (t == 0) break;
             const T* step = a.transitions + t * classes * classes;
-            UNROLL for (int k = 0; k < classes; ++k) other[k] = filtered[(t - 1) * classes + k];
+            UNROLL_SIZED for (int k = 0; k < classes; ++k) other[k] = filtered[(t - 1) * classes + k];
             advance(step, classes, other, ahead);
-            UNROLL for (int k = 0; k < classes; ++k) ahead[k] = current[k] / ahead[k];
-            UNROLL for (int j = 0; j < classes; ++j) {
+            UNROLL_SIZED for (int k = 0; k < classes; ++k) ahead[k] = current[k] / ahead[k];
+            UNROLL_SIZED for (int j = 0; j < classes; ++j) {
                 V sum{};
-                UNROLL for (int k = 0; k < classes; ++k) sum += step[j * classes + k] * ahead[k];
+                UNROLL_SIZED for (int k = 0; k < classes; ++k) sum += step[j * classes + k] * ahead[k];
                 current[j] = other[j] * sum;
             }
         }

@@ -25,7 +25,8 @@ def sequential_figure(fit: Any, index: tuple[int, ...]) -> NotebookFigure:
         for k, colour in list(enumerate(class_colours(names)))[stage:]:
             height = (k == stage) + jitter[y == k]
             axes.plot(logit[y == k], height, ".", color=colour, markersize=4, label=names[k])
-        along = np.linspace(*axes.get_xlim(), 400)
+        low, high = axes.get_xlim()
+        along = np.linspace(low, high, 400)
         axes.plot(along, expit(along), color=_FIT, linewidth=1.2)
         given = f", if not {' or '.join(names[:stage])}" * bool(stage)
         axes.set(xlabel="fitted logit", ylabel=f"chance of {names[stage]}{given}")

@@ -8,7 +8,6 @@ from array_api_compat import array_namespace, is_array_api_obj, is_dask_array
 
 from cpu_fallback.arrays import Array
 from gpukit._arrays import as_array, is_labelled, to_host
-from gpukit._formula import _as_table, parse
 from gpukit.landcover._probability import MAX_CLASSES
 from gpukit.landcover._sites import outside_percent, refuse_alone
 
@@ -30,6 +29,8 @@ def names_as_numbers(y: Any, data: Any, classes: Classes | None) -> tuple[Any, A
     if not isinstance(y, str):
         y, classes = _numbered(y, classes)
     elif data is not None:
+        from gpukit._formula import _as_table, parse  # formulaic is slow to load
+
         data = _as_table(data)
         for name in set(map(str, parse(y).lhs)) & set(data):
             data[name], classes = _numbered(data[name], classes)
@@ -39,6 +40,8 @@ def names_as_numbers(y: Any, data: Any, classes: Classes | None) -> tuple[Any, A
 def _numbered(y: Any, classes: Classes | None) -> tuple[Any, Classes | None]:
     values = y.data if is_labelled(y) else y
     if is_array_api_obj(values) and not isinstance(values, np.ndarray):
+        return y, classes
+    if isinstance(values, np.ndarray) and values.dtype.kind not in "OUT":
         return y, classes
     masked = np.ma.isMaskedArray(values)
     values = np.ma.filled(values.astype(object), np.nan) if masked else np.asarray(values, object)

@@ -73,6 +73,8 @@ class Field:
     def solve_lazily(self, values: Array, engine: str, memory: int | str | None) -> Arrays:
         import dask.array
 
+        if np.ma.isMaskedArray(values._meta):
+            values = values.map_blocks(to_float, self.width, meta=np.empty((0,) * 4, self.width))
         if max(values.numblocks[:2]) > 1:
             values = values.rechunk({0: -1, 1: -1, 2: "auto", 3: "auto"})
         chunks = [

@@ -6,11 +6,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from array_api_compat import array_namespace
+from array_api_compat import array_namespace, device, is_dask_array
 
 from cpu_fallback.arrays import Array
 from gpukit._arrays import (
     as_array,
+    device_of,
     float_width,
     is_labelled,
     to_float,
@@ -61,14 +62,28 @@ def map_pixels(
 
     Companions are (y, x). `outputs` bounds how many values the model holds for one pixel.
     """
-    return map_series(
+    xp, leading = array_namespace(values), tuple(values.shape[:-3])
+    solve = partial(
+        map_series,
         partial(_one_block, model),
-        array_namespace(values).moveaxis(values, -3, -1),
-        [(companion, 0) for companion in companions],
+        companions=[(companion, 0) for companion in companions],
         row_bytes=8 * (4 * values.shape[-3] + outputs),
         engine=engine,
         memory=memory,
     )
+    pixels = xp.moveaxis(values, -3, -1)
+    if not leading or is_dask_array(values):
+        return solve(pixels)
+    results: Arrays = {}
+    with device_of(values):
+        for index in np.ndindex(leading):  # as one batch of rows, the whole stack would be copied
+            found, name = solve(pixels[(*index, ...)])
+            for key, part in found.items():
+                if key not in results:
+                    shape = (*leading, *part.shape)
+                    results[key] = xp.empty(shape, dtype=part.dtype, device=device(part))
+                results[key][(*index, ...)] = part
+    return results, name
 
 
 def _one_block(model: Callable[..., Arrays], engine: Engine, pixels: Array, *rest: Array) -> Arrays:

@@ -11,6 +11,7 @@ from cpu_fallback.arrays import Array
 from gpukit._arrays import device_of
 from gpukit._model import check_aligned, linear_model
 from gpukit._result import output
+from gpukit.landcover._classes import checked_classes, class_positions, names_as_numbers
 from gpukit.landcover._sites import (
     SiteFit,
     joined,
@@ -122,8 +123,6 @@ def fit_sequential_logit(
     >>> fit.classes, fit.predict([0, 4, 8]).argmax(axis=1).tolist()
     (('woody', 'sparse', 'bare'), [2, 1, 0])
     """
-    from gpukit.landcover._classes import checked_classes, class_positions, names_as_numbers
-
     classes = None if classes is None else checked_classes(classes)
     if breaks is None:
         y, data, classes = names_as_numbers(y, data, classes)

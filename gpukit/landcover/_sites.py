@@ -17,6 +17,7 @@ from gpukit._fit import Fit
 from gpukit._grids import GridLabels, position_in
 from gpukit._model import Model
 from gpukit._result import bare
+from gpukit._text import Text
 from gpukit.glm import fit_glm
 from gpukit.landcover._scene import as_scene, map_pixels
 
@@ -29,6 +30,13 @@ class SiteFit(Fit):
     """A fit whose prediction is some function of its linear predictors."""
 
     _response: Response
+
+    def summary(self) -> str:
+        """A table of the coefficients; for a batch, of their spread over the series."""
+        title, note, *rest = super().summary().split("\n")
+        if not self.status.ndim and self._on_host("status")[0] == Status.INFINITE:
+            rest.insert(0, "a stage has sites on one side only, or is separated with no penalty")
+        return Text("\n".join([title, note, *rest]))
 
     def _predict(self, X: Any, name: str, *axes: str, **attrs: Any) -> Array:
         design, dim, index = self._model.observed if X is None else self._model.encode(X)

@@ -10,7 +10,7 @@ from array_api_compat import array_namespace
 from cpu_fallback.arrays import Array
 from cpu_fallback.status import Status
 from gpukit._arrays import as_array, device_of, float_width, move, to_float, to_host, without_fill
-from gpukit._checks import between, whole_number
+from gpukit._checks import between, flag, whole_number
 from gpukit._engines import engine_name
 from gpukit._engines.base import Arrays, Engine
 from gpukit._grids import check_same_grid, grid_last, in_order_of
@@ -132,8 +132,7 @@ def update_map(
     check_same_grid(base, image, "base and image")
     threshold, penalty = between("threshold", threshold, 0, 1), between("penalty", penalty, 0)
     size, seed = whole_number("max_pixels", max_pixels, minimum=100), whole_number("seed", seed)
-    if not isinstance(reweight, bool | np.bool_ | None):
-        raise TypeError(f"reweight must be True, False or None; got {reweight!r}")
+    reweight = None if reweight is None else flag("reweight", reweight)
 
     positions = sample_pixels(_usable(known, values), size, seed)
     response, bands = take_pixels(known, positions), take_pixels(values, positions).T

@@ -122,7 +122,7 @@ class _Shrinkage:
         if noise == 0:
             return {"image": plane, "noise": noise, "status": Status.CONSTANT}
         whole, total = filled(plane) / noise, np.zeros(plane.shape)
-        known = plane.size - np.count_nonzero(gaps)
+        known = int(np.count_nonzero(~gaps))
         for shift in range(self.shifts):
             shifted = np.pad(whole, (shift, 0), "symmetric")
             total += self._shrink(shifted, self.levels, known, known / plane.size)[shift:, shift:]

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from scipy.interpolate import CubicSpline
 
 from cpu_fallback.arrays import Array
 from cpu_fallback.status import Status
-from gpukit._checks import between
 from gpukit._grids import GridLabels, check_same_grid, grid_last, in_order_of
 from gpukit._result import Result, output
 from gpukit.wavelets._planes import (
@@ -114,7 +114,8 @@ def fuse(
         )
     check_same_grid(fine, coarse, "fine and coarse")
     levels = checked_levels(levels, ratio.bit_length() - 1, high.shape)
-    gain = None if gain is None else between("gain", gain, -math.inf)
+    if gain is not None and not (isinstance(gain, Real) and math.isfinite(gain)):
+        raise ValueError(f"gain must be a finite number or None; got {gain!r}")
     solve = partial(_solve, gain, checked_wavelet(wavelet), levels)
     found = map_planes(solve, low, high, copies=12, memory=memory)
     labels = _joined(plane_labels(coarse, low), plane_labels(fine, high))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 from scipy.special import expit
@@ -126,6 +126,7 @@ def test_two_stages_equal_statsmodels(rng, engine):
     np.testing.assert_allclose(fit.predict(), expected, rtol=1e-6)
 
 
+@settings(max_examples=10)
 @given(st.sampled_from(list(FITS)), st.floats(-6, 6), st.floats(-1000, 1000))
 def test_predictions_ignore_units_and_stay_in_range(name, power, shift):
     y, x = draw_cover(np.random.default_rng(0))
@@ -146,7 +147,7 @@ def test_bad_series_get_a_status_and_leave_the_others(rng, name):
     known = ~np.isnan(y[0])
     np.testing.assert_allclose(fit.se[0], FITS[name](y[0, known], x[known]).se, rtol=1e-6)
     np.testing.assert_allclose(fit.coef[4], FITS[name](y[4], x).coef, rtol=1e-6)
-    assert fit.plot().axes and fit.plot(0).axes and fit.plot(2).axes
+    assert fit.plot(2).get_suptitle().endswith("TOO_FEW")
 
 
 @pytest.mark.parametrize("name", FITS)

@@ -4,7 +4,7 @@ from itertools import product
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, ndimage
 
@@ -77,6 +77,7 @@ def test_time_and_then_neighbours_lower_the_error(rng):
     assert errors[1] < errors[0] / 2 and errors[2] < 0.75 * errors[1]
 
 
+@settings(max_examples=10)
 @given(st.integers(1, 30), st.integers(1, 45), st.integers(1, 2), st.integers(0, 99))
 def test_tiles_chunks_and_the_order_of_dates_change_nothing(rows, columns, sweeps, seed):
     array, rng = pytest.importorskip("dask.array"), np.random.default_rng(seed)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import pywt
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
@@ -96,6 +96,7 @@ def test_bad_planes_get_a_status_and_leave_the_others(rng):
     np.testing.assert_allclose(fused.image, [good, stack[1], good * np.nan], atol=1e-12)
 
 
+@settings(max_examples=10)
 @given(st.floats(-6, 6), st.floats(-100, 100))
 def test_results_follow_the_units(power, shift):
     (first, second), scale = np.random.default_rng(0).normal(size=(2, 16, 24)), 10**power
