@@ -7,7 +7,7 @@ import wrapt
 
 if TYPE_CHECKING:
     from cpu_fallback.status import Status
-    from gpukit import datasets, glm, landcover, regression, wavelets
+    from gpukit import datasets, glm, landcover, regression, resampling, wavelets
     from gpukit._calibration import calibrate
     from gpukit._calibration.result import Calibration
     from gpukit._engines.base import EngineError
@@ -26,6 +26,7 @@ __all__ = [
     "glm",
     "landcover",
     "regression",
+    "resampling",
     "trend",
     "wavelets",
 ]
