@@ -13,6 +13,7 @@ from scipy.special import expit
 from gpukit import Status
 from gpukit._arrays import to_host
 from gpukit.landcover import fit_cover, fit_sequential_logit
+from gpukit.resampling import bootstrap
 
 NAMES = np.array(["woody", "sparse", "bare"])
 TRUE = np.array([-0.5, 1.5, -1.0, 0.3, 1.0, 0.5])
@@ -111,6 +112,11 @@ def test_weighted_cover_equals_statsmodels(rng, engine):
     assert fit.scale == pytest.approx(peer.scale**0.5)
     error = np.mean((y - peer.fittedvalues.clip(0, 100)) ** 2)
     assert (fit.rmse, fit.r_squared) == pytest.approx((error**0.5, 1 - error / y.var()))
+
+
+def test_the_bootstrap_agrees_with_the_sandwich(rng):
+    fit = fit_cover(*draw_cover(rng))
+    np.testing.assert_allclose(bootstrap(fit, replicates=500).se, fit.se, rtol=0.15)
 
 
 def test_two_stages_equal_statsmodels(rng, engine):
