@@ -7,7 +7,7 @@ import wrapt
 
 if TYPE_CHECKING:
     from cpu_fallback.status import Status
-    from gpukit import datasets, regression, resampling
+    from gpukit import datasets, glm, landcover, regression, resampling, wavelets
     from gpukit._calibration import calibrate
     from gpukit._calibration.result import Calibration
     from gpukit._engines.base import EngineError
@@ -23,9 +23,12 @@ __all__ = [
     "Trend",
     "calibrate",
     "datasets",
+    "glm",
+    "landcover",
     "regression",
     "resampling",
     "trend",
+    "wavelets",
 ]
 
 # Names load on first use, so that the command line starts at once.
