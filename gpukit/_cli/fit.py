@@ -175,7 +175,10 @@ def _fit_groups(
         index = np.full((len(keys), max(len(members[key]) for key in keys)), -1)
         for padded, key in zip(index, keys, strict=True):
             padded[: len(members[key])] = members[key]
-        batch = estimator(y[index], design[index], intercept=False)
+        if model.terms[0] == "intercept":
+            batch = estimator(y[index], design[index, 1:])
+        else:
+            batch = estimator(y[index], design[index], intercept=False)
         fits |= {key: batch._pick(k, _model=model) for k, key in enumerate(keys)}
 
     for key, rows in members.items():

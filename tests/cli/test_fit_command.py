@@ -123,3 +123,16 @@ def test_wrong_commands(refuses):
     assert "'huber'" in refuses("fit", "ols", "t.csv", FORMULA)
     assert "'loss'" in refuses("fit", "m", "t.csv", FORMULA, "--set", "k=1")
     assert "not allowed" in refuses("fit", "m", "t.csv", "höhe ~ I(open('ran', 'w'))")
+
+
+@pytest.mark.parametrize(("method", "setting"), [("s", "c=auto"), ("line", "direction=rma")])
+def test_a_group_gets_the_fit_that_it_would_alone(succeeds, method, setting, rng):
+    frame = pd.DataFrame({"x": rng.normal(size=80), "site": np.arange(80) // 40})
+    frame["y"] = 50 + 3 * frame.x + rng.normal(size=80)
+    frame.to_csv("both.csv", index=False)
+    frame[:40].to_csv("one.csv", index=False)
+    words = ("y ~ x", "--set", setting, "--json")
+    grouped = json.loads(succeeds("fit", method, "both.csv", *words, "--by", "site"))["fits"][0]
+    alone = json.loads(succeeds("fit", method, "one.csv", *words))
+    for name in {"coef", "se", "r_squared", "c"} & set(alone):
+        np.testing.assert_allclose(grouped[name], alone[name], rtol=1e-5)

@@ -31,6 +31,7 @@ def fit_command(**options: Any) -> None:
 
     \b
       m, huber, bisquare, s, mm, lts   robust regression
+      line                             --set direction=rma
       rank, quantile                   --set q=0.1,0.5,0.9
       aft                              --set event=COLUMN
       glm, logistic, poisson           --set family=gamma --set "offset=log(COLUMN)"
