@@ -13,7 +13,7 @@ from formulaic.errors import FormulaicError
 
 from gpukit._checks import missing_column
 from gpukit._labels import Labels
-from gpukit._model import Design, Model
+from gpukit._model import Design, Model, Source
 from gpukit._series import Series
 from gpukit._time import as_times
 
@@ -48,7 +48,16 @@ def formula_model(text: str, data: Any, *, intercept: bool) -> Model:
         raise ValueError(f"the formula {text!r} has no terms")
     values = np.hstack(responses).T
     series = Series(values[0] if len(values) == 1 else values, Labels())
-    return Model(series, Design(design), names, partial(_encode, spec), table)
+    sources = tuple(_source(term, table) for term, own in spec.term_indices.items() for _ in own)
+    return Model(series, Design(design), names, partial(_encode, spec), table, sources)
+
+
+def _source(term: Any, table: pd.DataFrame) -> Source:
+    def written(factor: Any) -> str:
+        odd_name = factor.eval_method.value == "lookup" and not factor.expr.isidentifier()
+        return f"`{factor.expr}`" if odd_name else factor.expr
+
+    return Source(":".join(map(written, term.factors)), frozenset(_columns([term], table)))
 
 
 def parse(text: str) -> Any:

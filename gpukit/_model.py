@@ -31,6 +31,13 @@ class Design(NamedTuple):
     coordinate: np.ndarray | None = None
 
 
+class Source(NamedTuple):
+    """Where a column of a formula's design comes from."""
+
+    term: str  # as it could be written in a formula
+    variables: frozenset[str]
+
+
 @dataclass(frozen=True)
 class Model:
     series: Series
@@ -38,6 +45,7 @@ class Model:
     terms: tuple[str, ...]
     encode: Callable[[Any], Design]  # makes the design for new data
     table: Any = None  # a formula's DataFrame
+    sources: tuple[Source, ...] = ()  # of a formula's columns
 
     @property
     def labels(self) -> Labels:
