@@ -7,7 +7,7 @@ import wrapt
 
 if TYPE_CHECKING:
     from cpu_fallback.status import Status
-    from gpukit import datasets, regression
+    from gpukit import datasets, regression, smallarea, survey
     from gpukit._calibration import calibrate
     from gpukit._calibration.result import Calibration
     from gpukit._engines.base import EngineError
@@ -24,6 +24,8 @@ __all__ = [
     "calibrate",
     "datasets",
     "regression",
+    "smallarea",
+    "survey",
     "trend",
 ]
 

@@ -1,0 +1,60 @@
+"""Least squares from cross products, on any subset of the columns.
+
+A batch lies along the last axes, so that each step is one long elementwise operation.
+"""
+
+import math
+from typing import NamedTuple
+
+from array_api_compat import array_namespace
+
+from cpu_fallback.arrays import Array
+
+
+class Elimination(NamedTuple):
+    pivots: list[Array]  # infinite for a column that was left out
+    multipliers: list[Array]
+    rss: Array
+
+    def coef(self) -> Array:
+        """(..., p), with 0 for the columns left out."""
+        solved: list[Array] = []
+        for row in reversed(self.multipliers):
+            value = row[-1, ...]
+            for k, later in enumerate(solved):
+                value = value - row[k, ...] * later
+            solved.insert(0, value)
+        return array_namespace(self.rss).stack(solved, axis=-1)
+
+    def used(self) -> Array:
+        """(..., p): 1 for the columns that took part, else 0."""
+        xp = array_namespace(self.rss)
+        return xp.astype(xp.isfinite(xp.stack(self.pivots, axis=-1)), self.rss.dtype)
+
+    def root(self) -> Array:
+        """The upper triangular R (..., p, p) with R'R = X'X."""
+        xp, rows = array_namespace(self.rss), []
+        for j, (pivot, row) in enumerate(zip(self.pivots, self.multipliers, strict=True)):
+            length = xp.sqrt(xp.where(xp.isfinite(pivot), pivot, 0.0))
+            rest = [length * row[k, ...] for k in range(row.shape[0] - 1)]
+            rows.append(xp.stack([*[xp.zeros_like(length)] * j, length, *rest], axis=-1))
+        return xp.stack(rows, axis=-2)
+
+
+def eliminate(products: Array, floor: Array | None = None) -> Elimination:
+    """Regress the last column on the others, given their cross products (..., p + 1, p + 1).
+
+    A column is left out where its pivot is not above its `floor` (..., p).
+    """
+    xp, batch, size = array_namespace(products), products.shape[:-2], products.shape[-1]
+    rest = xp.matrix_transpose(xp.reshape(products, (math.prod(batch), size * size)))
+    rest = xp.reshape(xp.reshape(rest, (-1,)), (size, size, *batch))  # flattening makes a copy
+    pivots, multipliers = [], []
+    for j in range(size - 1):
+        pivot, row = rest[0, 0, ...], rest[0, 1:, ...]
+        if floor is not None:
+            pivot = xp.where(pivot > floor[..., j], pivot, xp.inf)
+        pivots.append(pivot)
+        multipliers.append(row / pivot)
+        rest = rest[1:, 1:, ...] - multipliers[-1][:, None, ...] * row
+    return Elimination(pivots, multipliers, rest[0, 0, ...])
