@@ -44,17 +44,20 @@ class Elimination(NamedTuple):
 def eliminate(products: Array, floor: Array | None = None) -> Elimination:
     """Regress the last column on the others, given their cross products (..., p + 1, p + 1).
 
-    A column is left out where its pivot is not above its `floor` (..., p).
+    Only the upper triangle is read. A column is left out where its pivot is not above its `floor` (..., p).
     """
     xp, batch, size = array_namespace(products), products.shape[:-2], products.shape[-1]
-    rest = xp.matrix_transpose(xp.reshape(products, (math.prod(batch), size * size)))
-    rest = xp.reshape(xp.reshape(rest, (-1,)), (size, size, *batch))  # flattening makes a copy
+    flat = xp.matrix_transpose(xp.reshape(products, (math.prod(batch), size * size)))
+    square = xp.reshape(xp.reshape(flat, (-1,)), (size, size, *batch))  # flattening makes a copy
+    rows = [square[j, j:, ...] for j in range(size)]
     pivots, multipliers = [], []
     for j in range(size - 1):
-        pivot, row = rest[0, 0, ...], rest[0, 1:, ...]
+        top, *rows = rows
+        pivot = top[0, ...]
         if floor is not None:
             pivot = xp.where(pivot > floor[..., j], pivot, xp.inf)
+        factors = top[1:, ...] / pivot
+        rows = [row - factors[k, ...] * top[k + 1 :, ...] for k, row in enumerate(rows)]
         pivots.append(pivot)
-        multipliers.append(row / pivot)
-        rest = rest[1:, 1:, ...] - multipliers[-1][:, None, ...] * row
-    return Elimination(pivots, multipliers, rest[0, 0, ...])
+        multipliers.append(factors)
+    return Elimination(pivots, multipliers, rows[0][0, ...])

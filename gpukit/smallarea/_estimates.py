@@ -169,12 +169,9 @@ def _estimate_block(
     predictor = Predictor(job.predictor, job.method, means, known, inverse_size)
 
     mean, weight = predictor.predict(sums, fit)
-    mse, df = predictor.analytic_mse(sums, fit, weight)
-    if job.replicates:
-        each = y.shape[0] * _area_bytes(*means.shape[-2:])
-        runs = Replicates.in_runs(job.seed, job.replicates, engine.memory, each, mean)
-        mse = sum(xp.sum(predictor.squared_errors(sums, fit, run), axis=0) for run in runs)
-        mse = mse / job.replicates
+    each = y.shape[0] * _area_bytes(*means.shape[-2:])
+    runs = Replicates.in_runs(job.seed, job.replicates, engine.memory, each, mean)
+    mse, df = predictor.errors(sums, fit, weight, runs)
 
     status = xp.broadcast_to(fit.status(sample_status)[:, None], mean.shape)
     status = xp.where(known, status, int(Status.TOO_FEW))

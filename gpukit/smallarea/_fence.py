@@ -23,7 +23,7 @@ from gpukit.smallarea._subsets import Candidates, fit_subsets, subset_bytes
 CRITERIA = {"dimension": "minimum dimension", "mspe": "minimum prediction error"}
 _BELOW_NOISE, _ABOVE_NOISE = 30, 170  # cut-offs
 _NOISE_TAIL = 0.05
-_NEARLY_HIGHEST = 0.8
+_HIGH = 0.5  # of the highest p*
 _FLAT = 0.05  # in p*
 
 
@@ -192,7 +192,7 @@ def _plateau(curve: np.ndarray, favourite: np.ndarray) -> tuple[int, int, int]:
     steps = np.arange(len(curve))
     stretch = np.cumsum(np.diff(favourite, prepend=-1) != 0)  # runs with one favourite
     heights = np.where(steps >= _BELOW_NOISE, curve, 0)
-    own = stretch == stretch[np.argmax(heights >= _NEARLY_HIGHEST * heights.max())]
+    own = stretch == stretch[np.argmax(heights >= _HIGH * heights.max())]
     peaks = np.flatnonzero(own & (heights == heights[own].max()))
     peak = peaks[len(peaks) // 2]
     off = np.flatnonzero(~own | (curve < curve[peak] - _FLAT - 1e-9))

@@ -62,8 +62,8 @@ class Predictor:
             weight = best_weight(sums.count, fraction, ratio[..., None])
         return Prediction(dot(self.means, coef) + weight * sums.residuals(coef), weight)
 
-    def analytic_mse(self, sums: Sums, fit: Components, weight: Array) -> tuple[Array, Array]:
-        """The error under the model, to second order, and Satterthwaite's degrees of freedom."""
+    def _analytic_mse(self, sums: Sums, fit: Components, weight: Array) -> tuple[Array, Array]:
+        """The error under the model, to second order, and the sampling variance of that."""
         xp, x = array_namespace(weight), sums.means[..., :-1]
         area, error = (value[..., None] for value in fit.variance)
         count = xp.where(sums.count > 0, sums.count, 1.0)
@@ -82,12 +82,29 @@ class Predictor:
             of_ratio = fit.variance_of(Pair(error, -area))
             mse = mse + 2 * (1 - fraction) ** 2 * precision**3 / count**2 * of_ratio
         mse = mse - slope.area * fit.bias.area[..., None] - slope.error * fit.bias.error[..., None]
+        return mse, fit.variance_of(slope)
 
-        df = 2 * mse**2 / fit.variance_of(slope)
-        most = (sums.rows - sums.terms)[..., None]
-        return mse, xp.where(df < most, xp.where(df > _MIN_DF, df, _MIN_DF), most)
+    def errors(
+        self, sums: Sums, fit: Components, weight: Array, runs: list[Replicates]
+    ) -> tuple[Array, Array]:
+        """Mean squared errors, by the bootstrap if there are `runs`, and their degrees of freedom."""
+        xp, most = array_namespace(weight), (sums.rows - sums.terms)[..., None]
+        mse, variance = self._analytic_mse(sums, fit, weight)
+        df = 2 * mse**2 / variance  # Satterthwaite's
+        df = xp.where(df < most, xp.where(df > _MIN_DF, df, _MIN_DF), most)
+        if self.name == "eblup" and not runs:  # its formula already allows for the variances' noise
+            df = xp.where(sums.count > 0, most, df)
+        if self.name == "synthetic":
+            # An area's own effect is part of the area variance, which thins the tails. The
+            # factor is from simulation.
+            df = xp.where(sums.count > 0, 2 * df, df)
+        if not runs:
+            return mse, df
+        replicates = sum(map(len, runs))
+        squares = sum(xp.sum(self._squared_errors(sums, fit, run), axis=0) for run in runs)
+        return squares / replicates, 1 / (1 / df + 1 / replicates)
 
-    def squared_errors(self, sums: Sums, fit: Components, replicates: Replicates) -> Array:
+    def _squared_errors(self, sums: Sums, fit: Components, replicates: Replicates) -> Array:
         """(replicates, series, areas): each population is drawn from `fit`, and fitted anew."""
         xp, fraction = array_namespace(sums.count), sums.count * self.inverse_size
         drawn, effect, error = replicates.sample(sums, fit)

@@ -3,7 +3,6 @@
 All series share their draws, so a series gets the same result in any batch.
 """
 
-from collections.abc import Iterator
 from enum import IntEnum
 
 from array_api_compat import array_namespace
@@ -39,16 +38,18 @@ class Replicates:
     """A run of consecutive replicates. What it makes has them on a new first axis."""
 
     def __init__(self, seed: int, span: slice, like: Array) -> None:
-        self._seed, self._like = seed, like
-        self._numbers = span.start + indices(span.stop - span.start, like)[:, None, None]
+        self._seed, self._span, self._like = seed, span, like
+
+    def __len__(self) -> int:
+        return self._span.stop - self._span.start
 
     @classmethod
     def in_runs(
         cls, seed: int, replicates: int, memory: int, each: int, like: Array
-    ) -> Iterator["Replicates"]:
+    ) -> list["Replicates"]:
         """Runs that keep to a part of `memory`, which other blocks of series may be sharing."""
         step = max(1, memory // (_SHARE_OF_MEMORY * max(each, 1)))
-        return (cls(seed, span, like) for span in spans(replicates, step))
+        return [cls(seed, span, like) for span in spans(replicates, step) if replicates]
 
     def normal(self, stream: Stream, size: int) -> Array:
         """(replicates, 1, size)."""
@@ -78,8 +79,9 @@ class Replicates:
 
     def _uniform(self, stream: Stream, size: int) -> Array:
         xp, draw = array_namespace(self._like), indices(size, self._like)
+        numbers = self._span.start + indices(len(self), self._like)[:, None, None]
         values = philox.uniform(
-            self._seed, stream=int(stream), series=0 * draw, replicate=self._numbers, draw=draw
+            self._seed, stream=int(stream), series=0 * draw, replicate=numbers, draw=draw
         )
         return xp.astype(values, self._like.dtype, copy=False)
 

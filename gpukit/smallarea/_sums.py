@@ -150,7 +150,6 @@ def _least_squares(products: Array, moments: Array) -> Array:
     xp = array_namespace(products)
     top = xp.concat([products, moments[..., None]], axis=-1)
     bordered = xp.concat([top, xp.zeros_like(top[:, :1, :])], axis=1)
-    # Elimination reads only the upper triangle for the coefficients.
     return eliminate(bordered, xp.finfo(products.dtype).eps * diagonal(products)).coef()
 
 
