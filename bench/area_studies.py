@@ -67,7 +67,9 @@ def coverage(series: int = 600) -> str:
             found = estimate(case, **options)
             low, high = np.moveaxis(found.conf_int(), -1, 0)
             held, squares = (low < case.truth) & (case.truth < high), (found.mean - case.truth) ** 2
-            parts = {name: found.count > 0} | ({} if options else {"unsampled areas": found.count == 0})
+            parts = {name: found.count > 0} | (
+                {} if options else {"unsampled areas": found.count == 0}
+            )
             for row, part in parts.items():
                 ratio = found.mse[part].mean() / squares[part].mean()
                 rows[row].append(f"{100 * held[part].mean():.1f} ({ratio:.2f})")

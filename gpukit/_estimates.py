@@ -24,11 +24,11 @@ def in_width(arrays: Arrays, width: str) -> Arrays:
 
 
 def t_interval(
-    labels: Labels, value: Array, se: Array, df: Array, level: float, axis: str
+    labels: Labels, value: Array, se: Array, df: Array, level: float, *axes: str
 ) -> Array:
-    """Bounds (..., axis, 2), where each value has its own degrees of freedom."""
+    """Bounds (..., axes..., 2), where each value has its own degrees of freedom."""
     level, value = between("level", level, 0, 1), bare(value)
     with device_of(value):
         margin = t_quantile((1 + level) / 2, bare(df)) * bare(se)
         bounds = array_namespace(value).stack([value - margin, value + margin], axis=-1)
-    return labels.with_axes(bound=["lower", "upper"]).wrap("conf_int", bounds, (axis, "bound"))
+    return labels.with_axes(bound=["lower", "upper"]).wrap("conf_int", bounds, (*axes, "bound"))

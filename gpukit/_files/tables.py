@@ -38,35 +38,51 @@ def read_table(
     path: Path,
     wanted: Collection[str],
     *,
+    optional: Collection[str] = (),
     labels: Collection[str] = (),
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Table:
-    """The `wanted` columns, whose names also locate the header. `labels` stay text."""
+    """The `wanted` columns, whose names also locate the header. `labels` stay text.
+
+    Those of them that are `optional` may be absent.
+    """
     if not path.is_file():
         raise ValueError(f"{path} does not exist, or is not a file")
     with path.open("rb") as file:
         start = file.read(8)
     notes: list[str] = []
     if start.startswith(b"PAR1"):
-        return Table(_parquet(path, wanted, notes), notes)
+        return Table(_parquet(path, wanted, optional, notes), notes)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted Excel file; save it as .xlsx or .csv")
     _check_size(path, path.stat().st_size)
 
     delimiter = None
     if start.startswith(b"PK\x03\x04"):
-        rows = _workbook(path, wanted, sheet, notes)
+        rows = _workbook(path, wanted, optional, sheet, notes)
     else:
         text, guessed = decode(path.read_bytes(), encoding)
         notes += [f"read as {guessed} (see --encoding)"] if guessed else []
         rows, delimiter = _delimited(path, text, wanted)
     try:
-        cells = _body(rows, wanted, notes)
-        return Table(typed_columns(cells, wanted, labels, delimiter, decimal, notes), notes)
+        cells = _body(rows, wanted, optional, notes)
+        return Table(typed_columns(cells, list(cells), labels, delimiter, decimal, notes), notes)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """UTF-8, with an apostrophe before any text that a spreadsheet would run as a formula."""
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[-+=@]", cell) else cell
+
+    words = {name: frame[name].map(inert) for name in frame.select_dtypes(exclude="number")}
+    # Without a byte-order mark, Excel garbles accents.
+    text = frame.assign(**words).to_csv(index=False, lineterminator="\n", float_format="%.10g")
+    path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig")
 
 
 def clean_text(text: str) -> str:
@@ -87,16 +103,18 @@ def _check_size(path: Path, size: int) -> None:
         )
 
 
-def _parquet(path: Path, wanted: Collection[str], notes: list[str]) -> pd.DataFrame:
+def _parquet(
+    path: Path, wanted: Collection[str], optional: Collection[str], notes: list[str]
+) -> pd.DataFrame:
     if not find_spec("pyarrow"):
         raise ValueError(f"reading {path} needs PyArrow; run `pip install pyarrow`")
     from pyarrow import parquet
 
     try:
         names = parquet.read_schema(path).names
-        positions = _positions(list(map(clean_text, names)), wanted, notes)
+        positions = _positions(list(map(clean_text, names)), wanted, optional, notes)
         table = parquet.read_table(path, columns=[names[k] for k in positions.values()])
-        frame = table.rename_columns(list(wanted)).to_pandas(
+        frame = table.rename_columns(list(positions)).to_pandas(
             ignore_metadata=True, date_as_object=False
         )
     except (OSError, ValueError) as error:
@@ -105,7 +123,13 @@ def _parquet(path: Path, wanted: Collection[str], notes: list[str]) -> pd.DataFr
     return frame.astype(dict.fromkeys(decimals, float))
 
 
-def _workbook(path: Path, wanted: Collection[str], sheet: str | None, notes: list[str]) -> Rows:
+def _workbook(
+    path: Path,
+    wanted: Collection[str],
+    optional: Collection[str],
+    sheet: str | None,
+    notes: list[str],
+) -> Rows:
     import openpyxl
 
     try:
@@ -122,7 +146,7 @@ def _workbook(path: Path, wanted: Collection[str], sheet: str | None, notes: lis
                 page.reset_dimensions()  # some writers record them wrongly
             fits = [_best_header(page.iter_rows(values_only=True), wanted)[0] for page in pages]
             best = [page for page, fit in zip(pages, fits, strict=True) if fit == max(fits)]
-            if len(best) > 1 and max(fits) >= len(wanted):
+            if len(best) > 1 and max(fits) >= len(set(wanted) - set(optional)):
                 names = ", ".join(page.title for page in best)
                 raise ValueError(
                     f"{path} has these columns on the sheets {names}; choose a --sheet"
@@ -190,12 +214,16 @@ def _best_header(rows: Iterable[Iterable[Any]], wanted: Collection[str]) -> tupl
     return max(scores, key=lambda score: score[0])
 
 
-def _positions(names: list[str], wanted: Collection[str], notes: list[str]) -> dict[str, int]:
+def _positions(
+    names: list[str], wanted: Collection[str], optional: Collection[str], notes: list[str]
+) -> dict[str, int]:
     """Where each wanted column is. Case, spaces and underscores may differ if only one fits."""
     positions = {}
     for name in wanted:
         found = [k for k, known in enumerate(names) if known == name]
         found = found or [k for k, known in enumerate(names) if _folded(known) == _folded(name)]
+        if not found and name in optional:
+            continue
         if not found:
             raise ValueError(missing_column(name, [known for known in names if known]))
         if len(found) > 1:
@@ -206,13 +234,15 @@ def _positions(names: list[str], wanted: Collection[str], notes: list[str]) -> d
     return positions
 
 
-def _body(rows: Rows, wanted: Collection[str], notes: list[str]) -> pd.DataFrame:
+def _body(
+    rows: Rows, wanted: Collection[str], optional: Collection[str], notes: list[str]
+) -> pd.DataFrame:
     """The cells under the header, indexed by their row number in the file."""
     if not any(map(_cleaned, rows)):
         raise ValueError("it is empty")
     _, top = _best_header(rows, wanted)
     names = _names(rows[top])
-    columns = _positions(names, wanted, notes)
+    columns = _positions(names, wanted, optional, notes)
     body = {k: cells for k, row in enumerate(rows[top + 1 :], top + 2) if (cells := _cleaned(row))}
 
     widths = Counter(map(len, body.values()))

@@ -100,7 +100,9 @@ def fit_components(sums: Sums, method: str) -> Components:
             -(of_area * by_area + both * by_error) / 2, -(both * by_area + of_error * by_error) / 2
         )
     deviance = df * xp.log(2 * math.pi * error) + logs + rss / error
-    return Components(eliminate(products).coef(), cov, variance, bias, uncertainty, deviance, search)
+    return Components(
+        eliminate(products).coef(), cov, variance, bias, uncertainty, deviance, search
+    )
 
 
 def _inverse_information(

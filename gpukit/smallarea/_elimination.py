@@ -3,7 +3,6 @@
 A batch lies along the last axes, so that each step is one long elementwise operation.
 """
 
-import math
 from typing import NamedTuple
 
 from array_api_compat import array_namespace
@@ -44,11 +43,12 @@ class Elimination(NamedTuple):
 def eliminate(products: Array, floor: Array | None = None) -> Elimination:
     """Regress the last column on the others, given their cross products (..., p + 1, p + 1).
 
-    Only the upper triangle is read. A column is left out where its pivot is not above its `floor` (..., p).
+    Only the upper triangle is read. A column is left out where its pivot is not above its
+    `floor` (..., p).
     """
     xp, batch, size = array_namespace(products), products.shape[:-2], products.shape[-1]
-    flat = xp.matrix_transpose(xp.reshape(products, (math.prod(batch), size * size)))
-    square = xp.reshape(xp.reshape(flat, (-1,)), (size, size, *batch))  # flattening makes a copy
+    square = xp.permute_dims(products, (len(batch), len(batch) + 1, *range(len(batch))))
+    square = xp.reshape(xp.reshape(square, (-1,)), square.shape)  # flattening makes it contiguous
     rows = [square[j, j:, ...] for j in range(size)]
     pivots, multipliers = [], []
     for j in range(size - 1):

@@ -21,7 +21,7 @@ from gpukit.smallarea._components import METHODS, fit_components, has_errors
 from gpukit.smallarea._nested import NestedErrorFit
 from gpukit.smallarea._population import read_population
 from gpukit.smallarea._predictors import PREDICTORS, Predictor
-from gpukit.smallarea._simulate import Replicates, checked_draws
+from gpukit.smallarea._simulate import Plan
 from gpukit.smallarea._sums import dot, reduce, sample_bytes
 
 
@@ -113,16 +113,17 @@ def estimate_areas(
     mse = one_of("mse", default if mse is None else mse, ("analytic", "bootstrap"))
     if predictor == "obp" and mse == "analytic":
         raise ValueError("observed best prediction has no analytic error; use the bootstrap")
-    replicates, seed = checked_draws(replicates, seed)
     model = fit._model
     table = read_population(model, fit._areas, fit._groups_name, population, areas, sizes)
     y, design = model.series.values, model.observed.matrix
-    job = _Job(predictor, fit._method, replicates * (mse == "bootstrap"), seed, y.ndim == 1)
+    each = _area_bytes(*table.means.shape[-2:])
+    plan = Plan.checked(replicates, seed, each, memory)
+    job = _Job(predictor, fit._method, plan if mse == "bootstrap" else None, y.ndim == 1)
     values, name = map_series(
         partial(_estimate_block, job, table.areas, table.order, table.sizes, float_width(y)),
         y,
         [(design, 2), (table.means, 2)],
-        row_bytes=sample_bytes(*design.shape[-2:]) + 2 * _area_bytes(*table.means.shape[-2:]),
+        row_bytes=sample_bytes(*design.shape[-2:]) + each + plan.row_bytes * bool(job.plan),
         engine=engine,
         memory=memory,
     )
@@ -138,8 +139,7 @@ def estimate_areas(
 class _Job:
     predictor: str
     method: str
-    replicates: int  # 0 for analytic errors
-    seed: int
+    plan: Plan | None  # None for analytic errors
     alone: bool
 
 
@@ -169,9 +169,7 @@ def _estimate_block(
     predictor = Predictor(job.predictor, job.method, means, known, inverse_size)
 
     mean, weight = predictor.predict(sums, fit)
-    each = y.shape[0] * _area_bytes(*means.shape[-2:])
-    runs = Replicates.in_runs(job.seed, job.replicates, engine.memory, each, mean)
-    mse, df = predictor.errors(sums, fit, weight, runs)
+    mse, df = predictor.errors(sums, fit, weight, job.plan.runs(mean) if job.plan else [])
 
     status = xp.broadcast_to(fit.status(sample_status)[:, None], mean.shape)
     status = xp.where(known, status, int(Status.TOO_FEW))

@@ -5,19 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
 from scipy import special
 
 from cpu_fallback.arrays import Array
 from gpukit._areas import Areas
 from gpukit._arrays import move, to_host
 from gpukit._checks import one_of
-from gpukit._engines.base import Arrays, Engine
+from gpukit._engines.base import Arrays
 from gpukit._model import linear_model
 from gpukit._result import output
 from gpukit.smallarea._population import sizes_of
 from gpukit.smallarea._selection import Observed, Selection, select
-from gpukit.smallarea._simulate import Replicates, checked_draws
+from gpukit.smallarea._simulate import Plan, Replicates
 from gpukit.smallarea._subsets import Candidates, fit_subsets, subset_bytes
 
 CRITERIA = {"dimension": "minimum dimension", "mspe": "minimum prediction error"}
@@ -80,7 +79,7 @@ def adaptive_fence(
 
     The fence admits each model whose deviance is within a cut-off of the full model's, and picks
     the best of them by `criterion`. That is repeated on samples drawn from the full model. p* is
-    the share of them that agree, and the cut-off is taken from the first high plateau of p*.
+    the share of them that agree, and the cut-off is taken from a plateau of p*.
 
     Parameters
     ----------
@@ -104,7 +103,6 @@ def adaptive_fence(
     ((2,), True)
     """
     one_of("criterion", criterion, CRITERIA)
-    replicates, seed = checked_draws(replicates, seed)
     if sizes is not None and criterion != "mspe":
         raise ValueError(f"sizes is used only by criterion='mspe'; got {criterion=}")
     model = linear_model(y, X, data=data, intercept=intercept, axis=axis, dim=dim)
@@ -113,9 +111,18 @@ def adaptive_fence(
     each += len(candidates.subsets) * (40 * len(areas) if criterion == "mspe" else 40)
     each += 32 * (_BELOW_NOISE + _ABOVE_NOISE)
     inverse_size = np.nan_to_num(1 / sizes_of(areas, sizes)) if criterion == "mspe" else None
-    fence = _Bootstrap(candidates, inverse_size, replicates, seed, each)
+    plan = Plan.checked(replicates, seed, each, memory)
+    fence = _Bootstrap(candidates, inverse_size, plan)
     tallies = 8 * len(candidates.subsets) * (_BELOW_NOISE + _ABOVE_NOISE)
-    fields = select(model, areas, candidates, fence.choose, 8 * each + tallies, engine=engine, memory=memory)
+    fields = select(
+        model,
+        areas,
+        candidates,
+        fence.choose,
+        plan.row_bytes + tallies,
+        engine=engine,
+        memory=memory,
+    )
     fields["labels"] = fields["labels"].with_axes(bound=["lower", "upper"])
     return Fence._build(**fields, method=f"Adaptive fence, {CRITERIA[criterion]}")
 
@@ -124,21 +131,21 @@ def adaptive_fence(
 class _Bootstrap:
     candidates: Candidates
     inverse_size: np.ndarray | None  # None for the minimum dimension
-    replicates: int
-    seed: int
-    replicate_bytes: int
+    plan: Plan
 
-    def choose(self, engine: Engine, observed: Observed) -> Arrays:
+    def choose(self, observed: Observed) -> Arrays:
         deviance = to_host(observed.deviance)
         series, models = deviance.shape
-        cutoffs = _cutoffs(deviance[:, 0] - deviance[:, -1], int(np.sum(self.candidates.owner >= 0)))
+        cutoffs = _cutoffs(
+            deviance[:, 0] - deviance[:, -1], int(np.sum(self.candidates.owner >= 0))
+        )
         votes = np.zeros((*cutoffs.shape, models), np.int32)
-        each, like = series * self.replicate_bytes, observed.deviance
-        for run in Replicates.in_runs(self.seed, self.replicates, engine.memory, each, like):
+        for run in self.plan.runs(observed.deviance):
             _vote(votes, cutoffs, *self._ranked_gaps(observed, run))
-        favourite, curve = votes.argmax(axis=-1), votes.max(axis=-1) / self.replicates
+        favourite, curve = votes.argmax(axis=-1), votes.max(axis=-1) / self.plan.replicates
 
-        steps = np.array([_plateau(*row) for row in zip(curve, favourite, strict=True)], int)
+        share = _HIGH if self.inverse_size is None else 1.0
+        steps = np.array([_plateau(*row, share) for row in zip(curve, favourite, strict=True)], int)
         steps = steps.reshape(series, 3)
         values = {
             "choice": np.take_along_axis(favourite, steps, 1)[:, 1],
@@ -149,10 +156,10 @@ class _Bootstrap:
             "curve": curve,
             "favourite": favourite,
         }
-        return {name: move(value, like) for name, value in values.items()}
+        return {name: move(value, observed.deviance) for name, value in values.items()}
 
     def _ranked_gaps(self, observed: Observed, run: Replicates) -> tuple[np.ndarray, np.ndarray]:
-        """(replicates, series, models): the models from best to worst, and their excess deviance."""
+        """(replicates, series, models): the models, best first, and their excess deviance."""
         drawn = run.sample(observed.sums, observed.full)[0].mixed(observed.unmixing)
         fits = fit_subsets(drawn, self.candidates, observed.sizes)
         gap = to_host(fits.deviance - fits.deviance[..., -1:])
@@ -183,17 +190,18 @@ def _vote(votes: np.ndarray, cutoffs: np.ndarray, order: np.ndarray, gap: np.nda
     np.add.at(votes, (series, step, np.take_along_axis(order, first, -1)), 1)
 
 
-def _plateau(curve: np.ndarray, favourite: np.ndarray) -> tuple[int, int, int]:
+def _plateau(curve: np.ndarray, favourite: np.ndarray, share: float) -> tuple[int, int, int]:
     """The first, the chosen and the last step of the plateau.
 
     Small cut-offs always agree on the full model, so the search starts past the reach of noise.
-    Large ones agree as firmly on models that lack a real term, so the first high plateau wins.
+    By dimension, large ones agree as firmly on models that lack a real term, so the first plateau
+    to reach a `share` of the highest wins.
     """
     steps = np.arange(len(curve))
     stretch = np.cumsum(np.diff(favourite, prepend=-1) != 0)  # runs with one favourite
     heights = np.where(steps >= _BELOW_NOISE, curve, 0)
-    own = stretch == stretch[np.argmax(heights >= _HIGH * heights.max())]
+    own = stretch == stretch[np.argmax(heights >= share * heights.max())]
     peaks = np.flatnonzero(own & (heights == heights[own].max()))
     peak = peaks[len(peaks) // 2]
-    off = np.flatnonzero(~own | (curve < curve[peak] - _FLAT - 1e-9))
+    off = np.flatnonzero(~own | (np.abs(curve - curve[peak]) > _FLAT + 1e-9))
     return off[off < peak].max(initial=-1) + 1, peak, off[off > peak].min(initial=len(curve)) - 1

@@ -92,7 +92,7 @@ def fit_nested_error(
     engine: str | None = None,
     memory: int | str | None = None,
 ) -> NestedErrorFit:
-    """Fit y = Xβ + v + e to each series, with an effect v for each area and an error e for each row.
+    """Fit y = Xβ + v + e to each series, with an effect v per area and an error e per row.
 
     The rows are read once, into sums for each area, so time and memory are linear in them.
     `estimate_areas` turns the fit into area means and totals.

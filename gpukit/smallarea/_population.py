@@ -32,10 +32,7 @@ def read_population(
         table = pd.DataFrame(dict(table))
     listed = _labels(table, labels, groups_name)
     areas, order = sampled.listed_in(listed, TABLE)
-    if model.sources:
-        means = _formula_means(model, sampled, table)
-    else:
-        means = _array_means(model, table)
+    means = _formula_means(model, sampled, table) if model.sources else _array_means(model, table)
     if means.shape[-2] != len(listed):
         raise ValueError(f"{TABLE} has {means.shape[-2]} rows for {len(listed)} labels")
     rows = np.argsort(order)
@@ -132,7 +129,7 @@ def _formula_means(model: Model, sampled: Areas, table: Any) -> np.ndarray:
         else:
             raise ValueError(
                 f"the mean of {name!r} in an area does not follow from the means of "
-                f"{', '.join(sorted(source.variables))}; give {TABLE} a column {name!r} that holds it"
+                f"{', '.join(sorted(source.variables))}; give {TABLE} that mean, as {name!r}"
             )
     return np.column_stack(columns)
 

@@ -87,7 +87,7 @@ class Predictor:
     def errors(
         self, sums: Sums, fit: Components, weight: Array, runs: list[Replicates]
     ) -> tuple[Array, Array]:
-        """Mean squared errors, by the bootstrap if there are `runs`, and their degrees of freedom."""
+        """Mean squared errors, by the bootstrap if there are `runs`, and degrees of freedom."""
         xp, most = array_namespace(weight), (sums.rows - sums.terms)[..., None]
         mse, variance = self._analytic_mse(sums, fit, weight)
         df = 2 * mse**2 / variance  # Satterthwaite's

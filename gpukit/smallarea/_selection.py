@@ -85,7 +85,9 @@ class Selection(Result):
         if choice.ndim:
             times = np.bincount(choice[choice >= 0], minlength=1)
             common = np.argsort(-times, kind="stable")[:_MODELS_SHOWN]
-            listing = table(["terms", "series"], ([describe(k), times[k]] for k in common if times[k]))
+            listing = table(
+                ["terms", "series"], ([describe(k), times[k]] for k in common if times[k])
+            )
             return Text(f"{title}\n{choice.size:,} series: {tally(self.status)}\n\n{listing}")
         deviance, bic = to_host(self.deviance).tolist(), to_host(self.bic).tolist()
         rows = ([describe(k), deviance[k], bic[k]] for k in np.argsort(bic)[:_MODELS_SHOWN])
@@ -115,7 +117,7 @@ class Observed(NamedTuple):
     bic: Array
 
 
-Chooser = Callable[[Engine, Observed], Arrays]
+Chooser = Callable[[Observed], Arrays]
 """Returns each series' `choice`, and any other arrays of the result."""
 
 
@@ -153,7 +155,7 @@ def select_by_bic(
     return Selection._build(**fields, method="Selection by BIC")
 
 
-def _lowest_bic(engine: Engine, observed: Observed) -> Arrays:
+def _lowest_bic(observed: Observed) -> Arrays:
     return {"choice": array_namespace(observed.bic).argmin(observed.bic, axis=-1)}
 
 
@@ -219,7 +221,7 @@ def _select_block(
     deviance = deviance + 2 * rows * xp.log(sample.unit[:, None])
     parameters = move(candidates.columns.sum(axis=1) + 2.0, rows)
     bic = deviance + xp.log(rows) * parameters
-    values = choose(engine, Observed(sums, full, matrix, sizes, deviance, bic))
+    values = choose(Observed(sums, full, matrix, sizes, deviance, bic))
     values |= {"deviance": deviance, "bic": bic}
     values = {
         name: only(fitted, value, -1 if value.dtype == xp.int64 else xp.nan)

@@ -4,6 +4,7 @@ All series share their draws, so a series gets the same result in any batch.
 """
 
 from enum import IntEnum
+from typing import NamedTuple
 
 from array_api_compat import array_namespace
 
@@ -11,12 +12,13 @@ from cpu_fallback import philox
 from cpu_fallback.arrays import Array, indices, transpose
 from cpu_fallback.special import special
 from gpukit._checks import whole_number
+from gpukit._engines import memory_budget
+from gpukit._engines.base import HOST_MEMORY
 from gpukit._threads import spans
 from gpukit.smallarea._components import Components
 from gpukit.smallarea._sums import Sums, dot
 
 MAX_REPLICATES = 100_000
-_SHARE_OF_MEMORY = 8
 _TRIES = 8  # each is accepted with a chance above 0.95
 
 
@@ -29,9 +31,24 @@ class Stream(IntEnum):
     GAMMA_ACCEPTANCE = 65
 
 
-def checked_draws(replicates: int, seed: int) -> tuple[int, int]:
-    replicates = whole_number("replicates", replicates, minimum=10, maximum=MAX_REPLICATES)
-    return replicates, whole_number("seed", seed, maximum=2**64 - 1)
+class Plan(NamedTuple):
+    """A bootstrap, split into runs of replicates that keep to the memory budget."""
+
+    seed: int
+    replicates: int
+    step: int
+    row_bytes: int
+
+    @classmethod
+    def checked(cls, replicates: int, seed: int, each: int, memory: int | str | None) -> "Plan":
+        """`each` is what one replicate of one series allocates."""
+        replicates = whole_number("replicates", replicates, minimum=10, maximum=MAX_REPLICATES)
+        seed = whole_number("seed", seed, maximum=2**64 - 1)
+        step = min(replicates, max(1, (memory_budget(memory) or HOST_MEMORY) // (4 * each)))
+        return cls(seed, replicates, step, step * each)
+
+    def runs(self, like: Array) -> list["Replicates"]:
+        return [Replicates(self.seed, span, like) for span in spans(self.replicates, self.step)]
 
 
 class Replicates:
@@ -42,14 +59,6 @@ class Replicates:
 
     def __len__(self) -> int:
         return self._span.stop - self._span.start
-
-    @classmethod
-    def in_runs(
-        cls, seed: int, replicates: int, memory: int, each: int, like: Array
-    ) -> list["Replicates"]:
-        """Runs that keep to a part of `memory`, which other blocks of series may be sharing."""
-        step = max(1, memory // (_SHARE_OF_MEMORY * max(each, 1)))
-        return [cls(seed, span, like) for span in spans(replicates, step) if replicates]
 
     def normal(self, stream: Stream, size: int) -> Array:
         """(replicates, 1, size)."""

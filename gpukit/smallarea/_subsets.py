@@ -42,7 +42,7 @@ class Candidates:
         if len(names) > MAX_CANDIDATES:
             raise ValueError(
                 f"{len(names)} candidate terms are too many: the limit is {MAX_CANDIDATES}, or "
-                f"{2**MAX_CANDIDATES:,} subsets. Drop some, or keep some in every model with always="
+                f"{2**MAX_CANDIDATES:,} subsets. Drop some, or fix some in the model with always="
             )
         owner = [-1] * intercept + [names.index(term) if term in names else -1 for term in terms]
         return cls(names, np.array(owner), intercept, kept)
@@ -111,7 +111,9 @@ class SubsetFits(NamedTuple):
         count = sums.count[..., None, :]
         weight = best_weight(count, count * inverse_size, self.ratio[..., None])
         factor = sampling_factor(sums.count, sums.count * inverse_size)
-        return xp.sum(((1 - weight) * residual) ** 2, axis=-1) + spread * dot(2 * weight - 1, factor)
+        return xp.sum(((1 - weight) * residual) ** 2, axis=-1) + spread * dot(
+            2 * weight - 1, factor
+        )
 
 
 def area_sizes(count: Array) -> Array:
@@ -123,7 +125,9 @@ def area_sizes(count: Array) -> Array:
 def subset_bytes(candidates: Candidates, length: int, areas: int) -> int:
     """What fitting every subset to one sample allocates."""
     size, sizes = len(candidates.owner) + 1, min(areas, int((2 * length) ** 0.5)) + 1
-    return 8 * (2 ** len(candidates.names) * (5 * size**2 + 4 * sizes + 24) + areas * (size**2 + sizes))
+    return 8 * (
+        2 ** len(candidates.names) * (5 * size**2 + 4 * sizes + 24) + areas * (size**2 + sizes)
+    )
 
 
 def fit_subsets(sums: Sums, candidates: Candidates, sizes: Array) -> SubsetFits:
@@ -134,19 +138,20 @@ def fit_subsets(sums: Sums, candidates: Candidates, sizes: Array) -> SubsetFits:
     pooled = member @ xp.reshape(outer, (*sums.count.shape, width**2))
     within = xp.reshape(sums.within, (*batch, 1, width**2))
     pooled, number = xp.concat([pooled, within], axis=-2), xp.sum(member, axis=-1)
-    own = xp.where(number > 0, sizes, 0.0)[..., None, :]
+    own = xp.where(number > 0, sizes, 0.0)[..., None]
     # The last weight is 1 at any ratio, and brings in the sums within areas.
-    one = xp.ones_like(own[..., :1])
-    top, bottom = xp.concat([own, one], axis=-1), xp.concat([own, 0 * one], axis=-1)
+    one = xp.ones_like(own[..., :1, :])
+    top, bottom = xp.concat([own, one], axis=-2), xp.concat([own, 0 * one], axis=-2)
     floor = move(np.where(candidates.columns[:, candidates.order], 0.0, np.inf), sizes)
     rows = sums.rows[..., None]
 
     def regress(ratio: Array) -> Elimination:
-        products = (top / (1 + bottom * ratio[..., None])) @ pooled
-        return eliminate(xp.reshape(products, (*ratio.shape, width, width)), floor)
+        products = transpose(pooled) @ (top / (1 + bottom * ratio[..., None, :]))
+        products = xp.reshape(products, (*batch, width, width, ratio.shape[-1]))
+        return eliminate(xp.moveaxis(products, -1, -3), floor)
 
     def deviance(ratio: Array) -> Array:
-        logs = dot(xp.log1p(own * ratio[..., None]), number)
+        logs = dot(transpose(xp.log1p(own * ratio[..., None, :])), number)
         return rows * (xp.log(regress(ratio).rss * (2 * np.pi) / rows) + 1) + logs
 
     ratio = minimise(deviance, sums.largest_area[..., None], 1 / sums.resolution).ratio

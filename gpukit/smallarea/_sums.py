@@ -105,7 +105,9 @@ def dot(rows: Array, vector: Array) -> Array:
 
 def quadratic(rows: Array, matrix: Array, others: Array | None = None) -> Array:
     """row' matrix other, for each of the rows (..., k, p)."""
-    return array_namespace(rows).sum((rows @ matrix) * (rows if others is None else others), axis=-1)
+    return array_namespace(rows).sum(
+        (rows @ matrix) * (rows if others is None else others), axis=-1
+    )
 
 
 def sample_bytes(length: int, terms: int) -> int:
