@@ -80,7 +80,8 @@ def fence(replicates: int = 100) -> None:
             [cpu_seconds(lambda o=options: adaptive_fence(y[0], X, **o)) for _ in range(9)]
         )
         print(
-            f"  fence by {criterion}: {ours:.3f} s, {fresh / ours:.0f} and {reused / ours:.0f} times faster"
+            f"  fence by {criterion}: {ours:.3f} s, "
+            f"{fresh / ours:.0f} and {reused / ours:.0f} times faster"
         )
 
 

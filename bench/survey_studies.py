@@ -1,7 +1,7 @@
 """Randomized response beside two published studies: `python -m bench.survey_studies`.
 
-Both are in REVSTAT: Gupta and others on the variance of a sensitive variable, and the paper on
-small-area totals with Gupta and Coolen. Our populations are simulated with the published moments.
+Both are in REVSTAT: Gupta, Aloraini, Qureshi and Khalil on variances, and Ahmed, Shabbir, Gupta
+and Coolen on small-area totals. Our populations are simulated with the published moments.
 """
 
 import numpy as np

@@ -34,7 +34,7 @@ for crop in ("CornHec", "SoyBeansHec"):
     options = {"data": segments, "groups": "CountyName"}
     print(f"{crop}: {select_by_bic(formula, **options).summary()}\n")
     for criterion, extra in (("dimension", {}), ("mspe", {"sizes": sizes})):
-        fence = adaptive_fence(formula, criterion=criterion, replicates=1000, **options, **extra)
+        fence = adaptive_fence(formula, criterion=criterion, **options, **extra)
         print(f"{fence.method}: {' + '.join(fence.selected_terms)}, p* = {fence.p_star:.2f}")
         fence.plot().savefig(f"{crop}-fence-{criterion}.png")
     print()

@@ -1,7 +1,9 @@
 """`gpukit smallarea`."""
 
 import re
+import shlex
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,7 @@ from gpukit.smallarea import (
     fit_nested_error,
     select_by_bic,
 )
+from gpukit.smallarea._population import MissingMeans
 from gpukit.smallarea._selection import explain
 
 FORMAT = "gpukit-smallarea-1"
@@ -71,8 +74,9 @@ def run(
     model = formula_model(formula, units, intercept=True)
     if model.series.values.ndim > 1:
         raise ValueError("the formula must have one response; for a sum, write I(a + b) ~ ...")
+    categories |= set(units.select_dtypes(exclude=["number", "bool", "datetime"]))
     labels, population = _read_areas(
-        areas, model, label or group, means, size, name, sheet=areas_sheet, **reading
+        areas, model, categories, label or group, means, size, name, sheet=areas_sheet, **reading
     )
     if pd.api.types.is_numeric_dtype(labels) != pd.api.types.is_numeric_dtype(units[group]):
         labels, units[group] = labels.astype("string"), units[group].astype("string")
@@ -86,27 +90,26 @@ def run(
         formula = _reduced(formula, selection)
     fit = fit_nested_error(formula, method=method, **common)
     _check_fit(fit, formula)
-    found = estimate_areas(
-        fit,
-        population,
-        areas=labels,
-        sizes=size,
-        predictor=predictor,
-        mse=mse,
-        engine=engine,
-        **draws,
-    )
+    options = {"sizes": size, "predictor": predictor, "mse": mse, "engine": engine, **draws}
+    try:
+        found = estimate_areas(fit, population, areas=labels, **options)
+    except MissingMeans as error:
+        raise ValueError(
+            f"{areas} must give the mean of {error.term} over each area's units; name that column "
+            f"with --mean {shlex.quote(f'{error.term}=COLUMN')}"
+        ) from None
     _note_gaps(found, areas)
 
-    names = population[name].astype(object).fillna("").to_numpy() if name else None
-    figures = {plot: interval_figure(found, None, level, names, formula.partition("~")[0])}
+    names = population[name].astype(object).to_numpy() if name else None
+    shown = found if names is None else _renamed(found, np.where(pd.isna(names), labels, names))
+    figures = {plot: interval_figure(shown, None, level, formula.partition("~")[0])}
     if isinstance(selection, Fence):
         figures[fence_plot] = selection.plot()
     with ExitStack() as files:
         write_csv(_frame(found, level, names, size), files.enter_context(atomic_path(output)))
         for path, figure in figures.items():
             figure.savefig(files.enter_context(atomic_path(path)), format="png", dpi=120)
-    click.echo(f"{formula}\n{fit.summary()}\n\n{found.summary(level)}\n")
+    click.echo(f"{formula}\n{fit.summary()}\n\n{shown.summary(level)}\n")
     click.echo(f"wrote {', '.join(map(str, outputs))}")
 
 
@@ -120,6 +123,7 @@ def _read(path: Path, wanted: list[str], **options: Any) -> pd.DataFrame:
 def _read_areas(
     path: Path,
     model: Model,
+    categories: set[str],
     label: str,
     means: tuple[str, ...],
     size: str | None,
@@ -142,7 +146,7 @@ def _read_areas(
             )
         column_of[known] = column
         named.append(column)
-    words = {column_of[v] for v in variables if not pd.api.types.is_float_dtype(model.table[v])}
+    words = {column_of[v] for v in variables if v in categories}
     table = _read(
         path,
         [*named, *column_of.values()],
@@ -153,12 +157,6 @@ def _read_areas(
     for row in table.index[table[label].isna()]:
         raise ValueError(f"{path}: row {row} has no {label}")
     renamed = {term: table[column] for term, column in column_of.items() if column in table}
-    for term in terms:
-        if term in variables and term not in renamed:
-            raise ValueError(
-                f"{path} has no column {term!r}; name the one that holds its mean in each area "
-                f"with --mean {term}=COLUMN"
-            )
     return table[label], table.assign(**renamed)
 
 
@@ -196,6 +194,10 @@ def _note_gaps(found: AreaEstimates, path: Path) -> None:
         if which.any():
             listed = ", ".join(map(str, found.areas[which][:5])) + ", ..." * int(which.sum() > 5)
             note(f"{which.sum():,} of {len(which):,} areas have {what}: {listed}")
+
+
+def _renamed(found: AreaEstimates, names: np.ndarray) -> AreaEstimates:
+    return replace(found, _labels=found._labels.with_axes(area=names))
 
 
 def _frame(

@@ -32,6 +32,7 @@ Rows = list[list[Any]]
 class Table:
     frame: pd.DataFrame
     notes: list[str]
+    unread: list[str]  # the names of the other columns
 
 
 def read_table(
@@ -40,25 +41,27 @@ def read_table(
     *,
     optional: Collection[str] = (),
     labels: Collection[str] = (),
+    row_names: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Table:
     """The `wanted` columns, whose names also locate the header. `labels` stay text.
 
-    Those of them that are `optional` may be absent.
+    Those of them that are `optional` may be absent. With `row_names`, the first column comes too,
+    under that name and as labels, whether or not the file names it.
     """
     if not path.is_file():
         raise ValueError(f"{path} does not exist, or is not a file")
     with path.open("rb") as file:
         start = file.read(8)
-    notes: list[str] = []
     if start.startswith(b"PAR1"):
-        return Table(_parquet(path, wanted, optional, notes), notes)
+        return _parquet(path, wanted, optional, row_names)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted Excel file; save it as .xlsx or .csv")
     _check_size(path, path.stat().st_size)
 
+    notes: list[str] = []
     delimiter = None
     if start.startswith(b"PK\x03\x04"):
         rows = _workbook(path, wanted, optional, sheet, notes)
@@ -67,8 +70,10 @@ def read_table(
         notes += [f"read as {guessed} (see --encoding)"] if guessed else []
         rows, delimiter = _delimited(path, text, wanted)
     try:
-        cells = _body(rows, wanted, optional, notes)
-        return Table(typed_columns(cells, list(cells), labels, delimiter, decimal, notes), notes)
+        cells, unread = _body(rows, wanted, optional, row_names, notes)
+        labels = [*labels, row_names] if row_names else labels
+        frame = typed_columns(cells, list(cells), labels, delimiter, decimal, notes)
+        return Table(frame, notes, unread)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -104,23 +109,33 @@ def _check_size(path: Path, size: int) -> None:
 
 
 def _parquet(
-    path: Path, wanted: Collection[str], optional: Collection[str], notes: list[str]
-) -> pd.DataFrame:
+    path: Path, wanted: Collection[str], optional: Collection[str], row_names: str | None
+) -> Table:
     if not find_spec("pyarrow"):
         raise ValueError(f"reading {path} needs PyArrow; run `pip install pyarrow`")
     from pyarrow import parquet
 
     try:
-        names = parquet.read_schema(path).names
+        schema, notes = parquet.read_schema(path), list[str]()
+        names = schema.names
         positions = _positions(list(map(clean_text, names)), wanted, optional, notes)
-        table = parquet.read_table(path, columns=[names[k] for k in positions.values()])
+        if row_names:  # pandas stores its index last
+            index = (schema.pandas_metadata or {}).get("index_columns") or [None]
+            positions[row_names] = names.index(index[0]) if index[0] in names else 0
+        chosen = [names[k] for k in positions.values()]
+        table = parquet.read_table(path, columns=list(dict.fromkeys(chosen))).select(chosen)
         frame = table.rename_columns(list(positions)).to_pandas(
             ignore_metadata=True, date_as_object=False
         )
     except (OSError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
     decimals = [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "decimal"]
-    return frame.astype(dict.fromkeys(decimals, float))
+    return Table(frame.astype(dict.fromkeys(decimals, float)), notes, _unread(names, positions))
+
+
+def _unread(names: list[str], positions: dict[str, int]) -> list[str]:
+    read = set(positions.values())
+    return [name for k, name in enumerate(names) if name and k not in read]
 
 
 def _workbook(
@@ -235,9 +250,13 @@ def _positions(
 
 
 def _body(
-    rows: Rows, wanted: Collection[str], optional: Collection[str], notes: list[str]
-) -> pd.DataFrame:
-    """The cells under the header, indexed by their row number in the file."""
+    rows: Rows,
+    wanted: Collection[str],
+    optional: Collection[str],
+    row_names: str | None,
+    notes: list[str],
+) -> tuple[pd.DataFrame, list[str]]:
+    """The cells under the header, indexed by their row number in the file; and the other names."""
     if not any(map(_cleaned, rows)):
         raise ValueError("it is empty")
     _, top = _best_header(rows, wanted)
@@ -246,7 +265,11 @@ def _body(
     body = {k: cells for k, row in enumerate(rows[top + 1 :], top + 2) if (cells := _cleaned(row))}
 
     widths = Counter(map(len, body.values()))
-    if set(widths) == {len(names) + 1} and len(rows[top]) == len(names):
+    short_header = set(widths) == {len(names) + 1} and len(rows[top]) == len(names)
+    if row_names:  # R's write.table leaves the first column out of the header
+        names = [""] * short_header + names
+        columns = {name: k + short_header for name, k in columns.items()} | {row_names: 0}
+    elif short_header:
         raise ValueError(
             "each row has one more field than the header; name the first column, and "
             "quote any numbers with decimal commas"
@@ -267,4 +290,4 @@ def _body(
     if not body:
         raise ValueError("it has a header but no rows")
     picked = {n: [c[k] if k < len(c) else "" for c in body.values()] for n, k in columns.items()}
-    return pd.DataFrame(picked, index=list(body), dtype=object)
+    return pd.DataFrame(picked, index=list(body), dtype=object), _unread(names, columns)

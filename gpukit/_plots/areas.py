@@ -19,7 +19,7 @@ _Index = int | tuple[int, ...] | None
 
 
 def interval_figure(
-    result: "AreaResult", index: _Index, level: float, names: Any = None, quantity: str = ""
+    result: "AreaResult", index: _Index, level: float, quantity: str = ""
 ) -> NotebookFigure:
     """The areas from highest estimate to lowest, each with its interval."""
     index = _checked(index, tuple(result.status.shape[:-1]))
@@ -35,14 +35,14 @@ def interval_figure(
     axes = figure.subplots()
     kinds = [("sampled", count > 0, _SAMPLED, "o"), ("not sampled", count == 0, _UNSAMPLED, "D")]
     for label, own, colour, marker in (kind for kind in kinds if kind[1].any()):
-        style = (
+        style: dict[str, Any] = (
             {"linewidth": 1.6} if named else {"linewidth": 0.6, "alpha": 0.35, "rasterized": True}
         )
         axes.hlines(place[own], *bounds[own].T, color=colour, **style)
         size = 5 if named else 1.5
         axes.plot(value[own], place[own], marker, color=colour, markersize=size, label=label)
     if named:
-        names = np.asarray(result.areas if names is None else names)[order]
+        names = result.areas[order]
         ticks = [f"{literal(str(name)[:40])} ({n})" for name, n in zip(names, count, strict=True)]
         axes.set_yticks(place, ticks)
     axes.set_ylabel("area (sample size)" if named else "areas, ranked")

@@ -104,7 +104,7 @@ def estimate_areas(
     >>> fit = fit_nested_error(y, x, groups=list("aaabbbccc"))
     >>> found = estimate_areas(fit, [2, 2, 2, 2], areas=list("abcd"))
     >>> found.mean.round(1).tolist(), found.se.round(1).tolist()
-    ([12.0, 14.0, 8.7, 11.6], [0.4, 0.4, 0.4, 3.1])
+    ([12.0, 13.9, 8.7, 11.6], [0.4, 0.4, 0.4, 3.1])
     """
     if not isinstance(fit, NestedErrorFit):
         raise TypeError(f"fit must come from fit_nested_error; got {type(fit).__name__}")

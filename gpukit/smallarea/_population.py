@@ -14,6 +14,17 @@ from gpukit._model import Model
 TABLE = "the table of areas"
 
 
+class MissingMeans(ValueError):
+    """The table of areas lacks the means of `term`."""
+
+    def __init__(self, term: str, problem: str = "") -> None:
+        super().__init__(term, problem)
+        self.term, self.problem = term, problem
+
+    def __str__(self) -> str:
+        return f"{TABLE} must give the mean of {self.term!r} in each area: {self.problem}"
+
+
 class Population(NamedTuple):
     """`means` and `sizes` follow `areas`; `order` puts results back in the table's order."""
 
@@ -32,7 +43,11 @@ def read_population(
         table = pd.DataFrame(dict(table))
     listed = _labels(table, labels, groups_name)
     areas, order = sampled.listed_in(listed, TABLE)
-    means = _formula_means(model, sampled, table) if model.sources else _array_means(model, table)
+    if model.sources:
+        means = _formula_means(model, sampled, table)
+    else:
+        others = [name for name in (groups_name, labels, sizes) if isinstance(name, str)]
+        means = _array_means(model, table, others)
     if means.shape[-2] != len(listed):
         raise ValueError(f"{TABLE} has {means.shape[-2]} rows for {len(listed)} labels")
     rows = np.argsort(order)
@@ -93,10 +108,11 @@ def _labels(table: Any, labels: Any, groups_name: Hashable | None) -> np.ndarray
     raise ValueError(f"give areas=, the labels of the rows of {TABLE} or the name of their column")
 
 
-def _array_means(model: Model, table: Any) -> np.ndarray:
+def _array_means(model: Model, table: Any, others: list[str]) -> np.ndarray:
     if isinstance(table, pd.DataFrame):
         names = [term for term in model.terms if term != "intercept"]
         unnamed = names == [f"x{k + 1}" for k in range(len(names))]
+        table = table.drop(columns=others, errors="ignore") if unnamed else table
         for name in () if unnamed else names:
             _column(table.rename(columns=str), name, TABLE)
     if is_labelled(table):
@@ -121,16 +137,13 @@ def _formula_means(model: Model, sampled: Areas, table: Any) -> np.ndarray:
         elif name in table:
             columns.append(host_floats(table[name], f"the column {name!r} of {TABLE}"))
         elif absent := sorted(source.variables - set(table.columns)):
-            wanted = f"the mean of {name!r} in each area"
-            problem = missing_column(name if name in absent else absent[0], list(map(str, table)))
-            raise ValueError(f"{TABLE} must give {wanted}, but {problem}")
+            raise MissingMeans(name, missing_column(absent[0], list(map(str, table))))
         elif _commutes_with_means(model, sampled, k):
             columns.append(_evaluate(model, table, k))
         else:
-            raise ValueError(
-                f"the mean of {name!r} in an area does not follow from the means of "
-                f"{', '.join(sorted(source.variables))}; give {TABLE} that mean, as {name!r}"
-            )
+            variables = " and ".join(sorted(source.variables))
+            problem = f"it does not follow from the means of {variables}, so it needs that column"
+            raise MissingMeans(name, problem)
     return np.column_stack(columns)
 
 

@@ -8,7 +8,8 @@ from array_api_compat import array_namespace
 from cpu_fallback.arrays import Array
 
 # Steps are in t = log(1 + λ n), with n the largest area. Unbalanced samples can have a minimum at
-# 0 and another inside, so a grid picks the valley before Newton's method descends it.
+# 0 and another inside, so a grid picks an inner valley, Newton's method descends it, and
+# its floor is compared with 0.
 _GRID = (0.0, 0.3, 0.7, 1.2, 1.9, 2.8, 4.0, 5.5, 7.5, 10.0, 13.0, 17.0, 22.0, 28.0, 40.0)
 _MAX_STEPS = 80
 
@@ -30,7 +31,8 @@ def minimise(objective: Callable[[Array], Array], largest_area: Array, max_ratio
         return objective(xp.expm1(t) / largest_area)
 
     top = xp.log1p(max_ratio * largest_area)
-    t, low, high = _valley(at, top)
+    at_zero = at(xp.zeros_like(top))
+    t, low, high = _valley(at, at_zero, top)
     active, steps = xp.isfinite(t), xp.zeros_like(t, dtype=xp.int32)
     for _ in range(_MAX_STEPS):
         left, middle, right = at(t - width), at(t), at(t + width)
@@ -43,19 +45,19 @@ def minimise(objective: Callable[[Array], Array], largest_area: Array, max_ratio
         t, active = xp.where(active, new, t), active & (xp.abs(new - t) > tolerance)
         if not xp.any(active):
             break
-    t = xp.where(t > tolerance, t, 0 * t)
+    t = xp.where((t <= tolerance) | (at_zero <= middle), 0.0, t)
     return Minimum(xp.expm1(t) / largest_area, steps, ~active, t > top - 1)
 
 
-def _valley(at: Callable[[Array], Array], top: Array) -> tuple[Array, Array, Array]:
-    """The best point of the grid, and its neighbours."""
+def _valley(at: Callable[[Array], Array], at_zero: Array, top: Array) -> tuple[Array, Array, Array]:
+    """The grid's lowest point that is under the one before it, or else 0; and its neighbours."""
     xp = array_namespace(top)
     grid = [xp.where(top < point, top, point) for point in _GRID]
-    best = at(grid[0])
+    last, best = at_zero, xp.full_like(at_zero, xp.inf)
     t, low, high = (xp.broadcast_to(grid[k], best.shape) for k in (0, 0, 1))
     for before, point, after in zip(grid, grid[1:], [*grid[2:], grid[-1]], strict=False):
         value = at(point)
-        better = value < best
+        better, last = (value < best) & (value < last), value
         best, t = xp.where(better, value, best), xp.where(better, point, t)
         low, high = xp.where(better, before, low), xp.where(better, after, high)
     return t, low, high

@@ -131,6 +131,7 @@ def reduce(y: Array, design: Array, areas: Areas, *, alone: bool) -> Sample:
 
     weight = xp.astype(used, y.dtype)
     x, y = basis * weight[:, None, :], xp.where(used, y, 0.0)
+    del basis  # it is as large as the data
     products = x @ transpose(x)
     size, start = xp.max(xp.abs(y), axis=-1), xp.zeros_like(x[..., 0])
     for _ in range(2):  # the second pass removes what rounding left
@@ -141,9 +142,12 @@ def reduce(y: Array, design: Array, areas: Areas, *, alone: bool) -> Sample:
     unit = xp.where(unit > 0, unit, 1.0)
 
     columns = xp.concat([x, (y / unit[:, None])[:, None, :]], axis=1)
+    del x, y
     count = areas.total(weight)
-    means = areas.total(columns) / xp.where(count > 0, count, 1.0)[:, None, :]
-    columns = (columns - areas.spread(means)) * weight[:, None, :]
+    totals = xp.stack([areas.total(column) for column in xp.unstack(columns, axis=1)], axis=1)
+    means = totals / xp.where(count > 0, count, 1.0)[:, None, :]
+    columns -= areas.spread(means)
+    columns *= weight[:, None, :]
     sums = Sums(count, transpose(means), columns @ transpose(columns))
     return Sample(sums, transform, inverse, start, unit, _status(sums, exact))
 

@@ -17,7 +17,7 @@ from gpukit._cli.commands._options import PATH, engine_option
 @click.option("--mean", "means", multiple=True, metavar="TERM=COLUMN",
               help="The column of AREAS with a term's means, if its name differs.")
 @click.option("--size", metavar="COLUMN", help="Each area's number of units; gives totals.")
-@click.option("--name", metavar="COLUMN", help="Names of the areas, to show beside their labels.")
+@click.option("--name", metavar="COLUMN", help="Names of the areas, for the plot and the tables.")
 @click.option("-o", "--output", type=PATH, required=True,
               help="A CSV file. The plot goes beside it, as a PNG.")
 @click.option("--method", type=click.Choice(["reml", "ml", "constants"]), default="reml",
