@@ -31,17 +31,32 @@ def typed_columns(
     decimal: str | None,
     notes: list[str],
 ) -> pd.DataFrame:
-    texts = {name: _texts(cells[name]) for name in wanted}
-    measured = [text for name, text in texts.items() if name not in labels]
-    decimal = decimal or _decimal_mark(pd.concat(measured) if measured else None, delimiter)
-    columns = {
-        name: _labels(cells[name]) if name in labels else _typed(cells[name], text, decimal)
-        for name, text in texts.items()
-    }
+    measured = [name for name in wanted if name not in labels]
+    quick = delimiter not in (None, ";") and decimal != ","
+    plain = {name: _plain_numbers(cells[name]) for name in measured} if quick else {}
+    if plain and all(column is not None for column in plain.values()):
+        typed = plain
+    else:
+        texts = {name: _texts(cells[name]) for name in measured}
+        decimal = decimal or _decimal_mark(pd.concat(texts.values()) if texts else None, delimiter)
+        typed = {name: _typed(cells[name], text, decimal) for name, text in texts.items()}
+    columns = {name: _labels(cells[name]) if name in labels else typed[name] for name in wanted}
     notes += [
         f"{name} holds dates, read as years" for name, c in columns.items() if c.dtype.kind == "M"
     ]
     return pd.DataFrame(columns, index=cells.index)
+
+
+def _plain_numbers(column: pd.Series) -> pd.Series | None:
+    """The column as floats if it holds only numbers as programs write them, and blanks."""
+    text = column.to_numpy()
+    blank = (text == "") | (text == "NA")
+    if blank.all() or re.search(r"[^-+.\deE]", "".join(text[~blank]), re.ASCII):
+        return None
+    try:
+        return pd.Series(np.where(blank, np.nan, text).astype(float), column.index)
+    except ValueError:
+        return None
 
 
 def _texts(column: pd.Series) -> pd.Series:
@@ -81,9 +96,10 @@ def _labels(column: pd.Series) -> pd.Series:
     """Categories: numbers if all are plainly so, else text. Only a blank is missing ("NA" is a
     country), except among numbers."""
     text = column.map(str).astype(object)
-    known = text[~text.str.lower().isin(_MISSING)]
+    distinct = text.drop_duplicates()
+    known = distinct[~distinct.str.lower().isin(_MISSING)]
     if len(known) and _matching(known, r"-?(0|[1-9]\d{0,14})(\.0+)?").all():
-        return known.astype(float).astype("Int64").reindex(column.index)
+        return text.where(text.isin(known)).astype(float).astype("Int64")
     return text.where(text != "")
 
 
