@@ -149,7 +149,7 @@ def reduce(y: Array, design: Array, areas: Areas, *, alone: bool) -> Sample:
     columns -= areas.spread(means)
     columns *= weight[:, None, :]
     sums = Sums(count, transpose(means), columns @ transpose(columns))
-    return Sample(sums, transform, inverse, start, unit, _status(sums, exact))
+    return Sample(sums, transform, inverse, start, unit, _status(sums, exact, unit))
 
 
 def _least_squares(products: Array, moments: Array) -> Array:
@@ -159,10 +159,11 @@ def _least_squares(products: Array, moments: Array) -> Array:
     return eliminate(bordered, xp.finfo(products.dtype).eps * diagonal(products)).coef()
 
 
-def _status(sums: Sums, exact: Array) -> Array:
+def _status(sums: Sums, exact: Array, unit: Array) -> Array:
     xp = array_namespace(exact)
     singular = xp.any(eliminate(sums.total, sums.floor).used() == 0, axis=-1)
-    overflowed = ~xp.isfinite(sums.total[..., -1, -1])
+    squares = sums.total[..., -1, -1] * unit**2
+    overflowed = ~xp.isfinite(squares) | ((squares < xp.finfo(unit.dtype).smallest_normal) & ~exact)
     status = xp.where(exact, int(Status.EXACT_FIT), xp.zeros_like(exact, dtype=xp.uint8))
     status = xp.where((sums.within_df < 1) | (sums.between_df < 1), int(Status.TOO_FEW), status)
     status = xp.where(singular | overflowed, int(Status.SINGULAR), status)

@@ -48,6 +48,19 @@ def test_selects_terms_and_takes_the_means_of_any_term(survey, succeeds):
     assert "total" not in pd.read_csv("out.csv")
 
 
+def test_blanks_and_infinities_are_counted_as_left_out(survey, refuses, succeeds):
+    frame = survey.frame.astype({"y": object})
+    for cells, left_out in ((["", "NA"], 2), (["", "inf", "-"], 3)):
+        frame.loc[: len(cells) - 1, "y"] = cells
+        frame.to_csv("units.csv", index=False)
+        said = succeeds("fit", "huber", "units.csv", "y ~ a")
+        assert f"{50 - left_out} observations" in said
+    assert "3 of 50 rows" in succeeds(*COMMAND, "y ~ a", *OUTPUT)
+    frame.loc[0, "y"] = "1.2.3"
+    frame.to_csv("units.csv", index=False)
+    assert "row 2, column y: '1.2.3' is not a number" in refuses(*COMMAND, "y ~ a", *OUTPUT)
+
+
 def test_refusals(survey, refuses):
     assert "--mean 'I(a ** 2)=COLUMN'" in refuses(*COMMAND, "y ~ a + I(a**2)", *OUTPUT)
     assert "I(2 * a) is constant or a" in refuses(*COMMAND, "y ~ a + I(2*a)", *OUTPUT)

@@ -128,6 +128,8 @@ def test_each_series_has_its_own_outcome(survey, rng, method):
         (np.where(first_rows, survey.y, np.nan), Status.TOO_FEW),
         (np.where(area == 9, survey.y, np.nan), Status.TOO_FEW),
         (np.full(50, np.nan), Status.TOO_FEW),
+        (1e200 * survey.y, Status.SINGULAR),
+        (1e-200 * survey.y, Status.SINGULAR),
     ]
     y = np.array([values for values, _ in cases])
     fit = fit_nested_error(y, X, groups=area, method=method)
