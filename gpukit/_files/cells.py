@@ -35,7 +35,7 @@ def typed_columns(
     quick = delimiter not in (None, ";") and decimal != ","
     plain = {name: _plain_numbers(cells[name]) for name in measured} if quick else {}
     if plain and all(column is not None for column in plain.values()):
-        typed = plain
+        typed: dict[str, pd.Series] = plain
     else:
         texts = {name: _texts(cells[name]) for name in measured}
         decimal = decimal or _decimal_mark(pd.concat(texts.values()) if texts else None, delimiter)
