@@ -77,8 +77,8 @@ def refine(
         shape = some.shape[:2]
         owner = indices(shape[0] * shape[1], y) // shape[1]
         data = (xp.take(y, owner, axis=0), x if x.ndim == 2 else xp.take(x, owner, axis=0))
-        coef, options = xp.reshape(some, (owner.shape[0], terms)), (criterion, c, tol, max_iter)
-        found = _refine_rows(*data, coef, xp.take(target, owner), *options)
+        coef, goal = xp.reshape(some, (owner.shape[0], terms)), xp.take(target, owner)
+        found = _refine_rows(data[0], data[1], coef, goal, criterion, c, tol, max_iter)
         parts.append([xp.reshape(values, (*shape, *values.shape[1:])) for values in found])
     return Refined(*(xp.concat(values, axis=1) for values in zip(*parts, strict=True)))
 

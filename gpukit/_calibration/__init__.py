@@ -97,7 +97,7 @@ def calibrate(
     pair, labels = inputs.as_pair(subject, reference, mask, dim)
     bands, height, width = pair.subject.shape
     listed = None
-    if isinstance(targets, list | tuple) or getattr(targets, "ndim", 0):
+    if isinstance(targets, list | tuple) or getattr(targets, "ndim", 0) > 0:
         method, replicates = "mm" if method == "auto" else method, 0
         line = {"method": method, "direction": direction, "variance_ratio": variance_ratio}
         listed = ListedTargets.checked(targets, (height, width), **line, seed=seed)

@@ -22,7 +22,7 @@ def cases(width: str) -> Iterator[Case]:
             (1, 801, 2),
             (2, 801, 3),
         ):
-            sizes = {"series": series, "length": length, "terms": terms}
+            sizes: dict[str, Any] = {"series": series, "length": length, "terms": terms}
             yield Case(refine, partial(_starts, criterion=criterion.name, **sizes), width)
     for series in (0, 129):
         yield Case(

@@ -14,7 +14,7 @@ from gpukit._selftest.irls import gappy_series
 def cases(width: str) -> Iterator[Case]:
     for whole in (True, False):
         for terms, series, length in ((2, 17, 60), (3, 17, 60), (3, 2, 801)):
-            sizes = {"terms": terms, "series": series, "length": length}
+            sizes: dict[str, Any] = {"terms": terms, "series": series, "length": length}
             yield Case(weighted_irls, partial(_weighted, whole=whole, **sizes), width)
     for series in (0, 129):
         yield Case(weighted_irls, partial(_weighted, whole=False, terms=2, series=series), width)

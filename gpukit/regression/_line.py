@@ -19,7 +19,7 @@ from gpukit.regression._lts import TrimmedEstimator
 from gpukit.regression._m import MEstimator
 from gpukit.regression._s import EFFICIENT_C, HALF_BREAKDOWN, SEstimator
 from gpukit.regression._search import Search
-from gpukit.regression._symmetric import SymmetricEstimator
+from gpukit.regression._symmetric import NO_MODEL, SymmetricEstimator
 
 METHODS = ("mm", "s", "lts", "huber", "bisquare")
 DIRECTIONS = ("direct", "inverse", "orthogonal", "deming", "rma")
@@ -133,7 +133,8 @@ class InverseEstimator(Estimator):
     def row_bytes(self, length: int, terms: int, *, own_design: bool) -> int:
         return self.direct.row_bytes(length, terms, own_design=True)
 
-    simulate = SymmetricEstimator.simulate
+    def simulate(self, mean: Array, scale: Array, uniform: Array, *columns: Array) -> Array:
+        raise ValueError(NO_MODEL)
 
 
 def _swapped(y: Array, design: Array) -> tuple[Array, Array]:

@@ -187,7 +187,7 @@ class SEstimator(LinearEstimator):
         xp, first_c = array_namespace(y), self.c or S_GRID[0]
         y, count, status = screen(y, basis)
         spare, used = count - basis.shape[-1], xp.astype(xp.isfinite(y), y.dtype)
-        options = {"criterion": Criterion.SCALE, "c": first_c, "tol": tolerance}
+        options: dict[str, Any] = {"criterion": Criterion.SCALE, "c": first_c, "tol": tolerance}
         found = self.search.best(engine, y, basis, spare * expected_rho(first_c), **options)
         c, more = xp.full_like(count, self.final_c or first_c), {}
         if self.final_c:
@@ -270,7 +270,8 @@ def _most_efficient(
         target = spare * expected_rho(c)
         return _from(start, engine, series, basis, target, criterion=Criterion.SCALE, c=c, tol=tol)
 
-    path, taus = [], []
+    path: list[Refined] = []
+    taus = []
     for c in S_GRID:
         path.append(found := solved(path[-1] if path else first, c, _PATH_TOLERANCE, y))
         residual = _residual(y, basis, found) / found.objective[:, None]

@@ -52,7 +52,8 @@ class Search:
     ) -> Refined:
         """The best solution of each series, with no axis of starts."""
         xp, (length, terms) = array_namespace(y), basis.shape[-2:]
-        improve = partial(engine.run, refine, criterion=criterion, c=c, tol=tol)
+        run: Callable[..., Refined] = engine.run
+        improve = partial(run, refine, criterion=criterion, c=c, tol=tol)
         rows = constant(_rows(self.seed, self.starts, 4 * terms + 8, length), y, xp.int64)
         candidates = engine.run(elemental_fits, y, basis, rows)
 

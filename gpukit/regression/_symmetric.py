@@ -1,7 +1,6 @@
 """Robust lines with noise in both variables: Deming's and the reduced major axis."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from array_api_compat import array_namespace
 
@@ -23,6 +22,7 @@ from gpukit.regression._linear import LinearEstimator, in_units_of_y
 from gpukit.regression._m import LOSSES
 
 _MAX_STEPS = 500
+NO_MODEL = "a line with noise in x has no model to draw from; use scheme='pairs'"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,8 +46,8 @@ class SymmetricEstimator(LinearEstimator):
     def search_values(self, terms: int) -> int:
         return self.start.search_values(terms)
 
-    def simulate(self: Any, *arrays: Array) -> Array:
-        raise ValueError("a line with noise in x has no model to draw from; use scheme='pairs'")
+    def simulate(self, mean: Array, scale: Array, uniform: Array, *columns: Array) -> Array:
+        raise ValueError(NO_MODEL)
 
     def solve(
         self, engine: Engine, y: Array, basis: Array, tolerance: float, *columns: Array
