@@ -7,11 +7,13 @@ import wrapt
 
 if TYPE_CHECKING:
     from cpu_fallback.status import Status
-    from gpukit import datasets, regression
+    from gpukit import change, datasets, regression
     from gpukit._calibration import calibrate
     from gpukit._calibration.result import Calibration
     from gpukit._engines.base import EngineError
     from gpukit._fit import Fit
+    from gpukit._kendall import MannKendall, mann_kendall
+    from gpukit._pettitt import Pettitt, pettitt
     from gpukit._trend import Trend, trend
 
 __version__ = "0.1.0"
@@ -19,10 +21,15 @@ __all__ = [
     "Calibration",
     "EngineError",
     "Fit",
+    "MannKendall",
+    "Pettitt",
     "Status",
     "Trend",
     "calibrate",
+    "change",
     "datasets",
+    "mann_kendall",
+    "pettitt",
     "regression",
     "trend",
 ]
@@ -32,9 +39,13 @@ _HOMES = {
     "Calibration": "gpukit._calibration.result",
     "EngineError": "gpukit._engines.base",
     "Fit": "gpukit._fit",
+    "MannKendall": "gpukit._kendall",
+    "Pettitt": "gpukit._pettitt",
     "Status": "cpu_fallback.status",
     "Trend": "gpukit._trend",
     "calibrate": "gpukit._calibration",
+    "mann_kendall": "gpukit._kendall",
+    "pettitt": "gpukit._pettitt",
     "trend": "gpukit._trend",
 }
 

@@ -34,6 +34,23 @@ def as_times(time: Any) -> tuple[np.ndarray, np.ndarray | None]:
     return np.where(missing, np.nan, years), values
 
 
+def season_numbers(years: np.ndarray, dates: np.ndarray | None, seasons: int) -> np.ndarray:
+    """year * seasons + season, for known times. Seasons that can follow the months do."""
+    if dates is None or dates.dtype.kind == "m":
+        return np.floor(years * seasons + 1e-6).astype(np.int64)
+    if dates.dtype.kind == "M":
+        year, month, day = (dates.astype(f"datetime64[{unit}]") for unit in "YMD")
+        in_year, days = (day - year).astype(int), ((year + 1) - year.astype(day.dtype)).astype(int)
+        in_month, month, year = (day - month).astype(int), month.astype(int) % 12, year.astype(int)
+    else:
+        parts = [(d.year, d.month - 1, d.day - 1, d.dayofyr - 1) for d in dates]
+        year, month, in_month, in_year = np.array(parts).T
+        days = _MODEL_CALENDARS.get(dates[0].calendar, 366)
+    if 12 % seasons == 0 or seasons % 12 == 0:
+        in_year, days = 30 * month + np.minimum(in_month, 29), 360
+    return year * seasons + in_year * seasons // days
+
+
 def _years(duration: np.ndarray) -> np.ndarray:
     return duration / np.timedelta64(1, "D") / _DAYS_A_YEAR
 

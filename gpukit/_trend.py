@@ -1,26 +1,24 @@
 """Robust trends per pixel."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from array_api_compat import array_namespace
 
 from cpu_fallback.arrays import Array
-from gpukit._arrays import is_labelled
-from gpukit._checks import one_of, whole_number
+from gpukit._arrays import device_of
+from gpukit._checks import between, one_of
 from gpukit._engines.base import Arrays
 from gpukit._fit import Fit
-from gpukit._model import Design, Model, check_aligned
-from gpukit._result import output
-from gpukit._series import as_series
+from gpukit._record import Record, as_record
+from gpukit._result import bare, output
 from gpukit._special import t_pvalue
-from gpukit._time import as_times
+from gpukit._theil_sen import LEVEL, fit_theil_sen
+from gpukit.regression._linear import LinearEstimator
 from gpukit.regression._m import MEstimator
-
-METHODS = ("bisquare", "huber")
-_MAX_HARMONICS = 24
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -51,6 +49,64 @@ class Trend(Fit):
         return super().plot(index)
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SenTrend(Trend):
+    """A Theil-Sen `Trend`. Its `pvalue` is Mann-Kendall's.
+
+    Attributes
+    ----------
+    slope_low, slope_high
+        Sen's 95% interval, whose half width over 1.96 is `slope_se`.
+    """
+
+    slope_low: Array = output("lower end of the trend's 95% interval", units="{slope}")
+    slope_high: Array = output("upper end of the trend's 95% interval", units="{slope}")
+    _record: Record
+    _memory: int | str | None
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Confidence intervals (..., p, 2). The slope's is Sen's, found anew for other levels."""
+        level, bounds = between("level", level, 0, 1), bare(super().conf_int(level))
+        ends = self._arrays()
+        if level != LEVEL:
+            ends = fit_theil_sen(self._record, engine=self.engine, memory=self._memory, level=level)
+        with device_of(bounds):
+            xp = array_namespace(bounds)
+            sen = xp.stack([ends["slope_low"], ends["slope_high"]], axis=-1)[..., None, :]
+            bounds = xp.concat([bounds[..., :1, :], sen, bounds[..., 2:, :]], axis=-2)
+        labels = self._labels.with_axes(bound=["lower", "upper"])
+        return labels.wrap("conf_int", bounds, ("term", "bound"))
+
+    def _pvalues(self) -> np.ndarray:
+        pvalues = super()._pvalues()
+        (pvalues[..., 1],) = self._on_host("pvalue")
+        return pvalues
+
+
+Method = tuple[Callable[..., dict[str, Any]], type[Trend]]
+"""What fits a record, given `engine` and `memory`, and the class of the result."""
+
+
+def _linear(estimator: LinearEstimator) -> Method:
+    return partial(_fit_linear, replace(estimator, derive=_test_slope)), Trend
+
+
+def _fit_linear(estimator: LinearEstimator, record: Record, **resources: Any) -> dict[str, Any]:
+    return estimator.fit(record.model, **resources)
+
+
+def _test_slope(fit: Arrays) -> Arrays:
+    coef, se = fit["coef"], fit["se"]
+    return {"pvalue": t_pvalue(coef[:, 1] / se[:, 1], fit["df"])}
+
+
+METHODS: dict[str, Method] = {
+    "bisquare": _linear(MEstimator.checked("bisquare", None)),
+    "huber": _linear(MEstimator.checked("huber", None)),
+    "theil-sen": (fit_theil_sen, SenTrend),
+}
+
+
 def trend(
     cube: Any,
     time: Any = None,
@@ -64,8 +120,7 @@ def trend(
 ) -> Trend:
     """Fit a robust linear trend, and optionally a seasonal cycle, to each pixel of a cube.
 
-    The model is intercept + slope (t − origin) + Σₖ aₖ cos 2πkt + bₖ sin 2πkt, with t in years,
-    fitted as by `gpukit.regression.fit_m`.
+    The model is intercept + slope (t − origin) + Σₖ aₖ cos 2πkt + bₖ sin 2πkt, with t in years.
 
     Parameters
     ----------
@@ -74,7 +129,10 @@ def trend(
     time : array (time,)
         Dates of any kind and in any order, or numbers, which harmonics take as years. The
         default is a DataArray's own coordinate, or a pandas index.
-    method : "bisquare" or "huber"
+    method : "bisquare", "huber" or "theil-sen"
+        The first two fit as `gpukit.regression.fit_m` does. Theil-Sen takes the exact median of
+        the slopes between all pairs of dates, once any harmonics are removed, and adds Sen's 95%
+        interval as `slope_low` and `slope_high`.
     harmonics : int
         Pairs of seasonal terms: 1 for a yearly wave, 2 to add a half-yearly one.
     axis, dim
@@ -93,56 +151,8 @@ def trend(
     >>> round(float(trend(values, dates).slope), 1)
     2.0
     """
-    estimator = MEstimator.checked(one_of("method", method, METHODS), None)
-    harmonics = whole_number("harmonics", harmonics, maximum=_MAX_HARMONICS)
-    if is_labelled(cube) and axis is None and dim is None:
-        named = time.dims[0] if is_labelled(time) and time.ndim == 1 else "time"
-        dim = named if named in cube.dims else None
-    series = as_series(cube, "cube", axis=axis, dim=dim, default=0)
-    check_aligned(cube, time, "cube and time")
-    if time is None and (time := series.index) is None:
-        raise TypeError("time is needed, unless cube has a time coordinate or index")
-    years, dates = as_times(time)
-    dated = dates is not None
-    if years.size != series.length:
-        raise ValueError(
-            f"time has {years.size} values, but cube has {series.length} along its time axis; "
-            "name that axis with axis= or dim="
-        )
-    known = years[np.isfinite(years)]
-    if not known.size:
-        raise ValueError("every value of time is missing")
-
-    if harmonics and abs(np.exp(2j * np.pi * known).mean()) > 0.999:
-        raise ValueError(
-            "the dates all fall at one time of year, so they show no season; use harmonics=0"
-        )
-
-    origin = float(known.min() + known.max()) / 2
-    encode = partial(_design, origin, harmonics, dated, series.dim or "time")
-    waves = (f"{wave}{k}" for k in range(1, harmonics + 1) for wave in ("cos", "sin"))
-    model = Model(series, encode(time), ("intercept", "slope", *waves), encode)
-    values = replace(estimator, derive=_test_slope).fit(model, engine=engine, memory=memory)
-    labels = model.labels
-    if dated:
-        labels = labels.with_units(slope=f"{labels.units.get('y', '')} year-1".strip())
+    estimator, result = METHODS[one_of("method", method, METHODS)]
+    record = as_record(cube, time, harmonics=harmonics, axis=axis, dim=dim)
+    values = estimator(record, engine=engine, memory=memory)
     slopes = {"slope": values["coef"][..., 1], "slope_se": values["se"][..., 1]}
-    return Trend._build(labels, **values, **slopes, origin=origin)
-
-
-def _design(origin: float, harmonics: int, dated: bool, dim: Hashable, time: Any) -> Design:
-    years, dates = as_times(time)
-    if (dates is not None) != dated:
-        raise TypeError(f"time must hold {'dates' if dated else 'numbers'}, as it did in the fit")
-    columns = [np.ones_like(years), years - origin]
-    with np.errstate(invalid="ignore"):
-        for k in range(1, harmonics + 1):
-            # Rounding keeps a wave that the dates cannot see, such as a yearly one, exactly flat.
-            angle = 2 * np.pi * (k * years % 1)
-            columns += [np.cos(angle).round(10), np.sin(angle).round(10)]
-    return Design(np.column_stack(columns), dim, years if dates is None else dates)
-
-
-def _test_slope(fit: Arrays) -> Arrays:
-    coef, se = fit["coef"], fit["se"]
-    return {"pvalue": t_pvalue(coef[:, 1] / se[:, 1], fit["df"])}
+    return result._build(record.labels, **values, **slopes, origin=record.origin)

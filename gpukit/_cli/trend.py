@@ -26,9 +26,10 @@ from gpukit._files.grid import Grid, Window
 from gpukit._files.maps import Layer, Write, map_writer
 from gpukit._files.scene import Scene
 from gpukit._files.staging import StagedReader, storage_parts
-from gpukit._trend import trend
+from gpukit._trend import Trend, trend
 
 LAYERS = ("slope", "slope_se", "pvalue", "count", "status")
+_INTERVAL = ("slope_low", "slope_high")  # of the methods that have one of their own
 _COPIES = 4  # of a window, alive at once while it is decoded and masked
 
 
@@ -49,8 +50,11 @@ class Job:
             counts["masked"] += leave_out(values, read_mask(self.mask, window, self.grid))[1][
                 "masked"
             ]
-        fit = trend(values, self.time, **self.options)
-        return {name: getattr(fit, name) for name in LAYERS}, counts
+        return _maps(trend(values, self.time, **self.options)), counts
+
+
+def _maps(fit: Trend) -> dict[str, Any]:
+    return {name: getattr(fit, name) for name in LAYERS + _INTERVAL if hasattr(fit, name)}
 
 
 def run(
@@ -98,8 +102,9 @@ def run(
             mapped |= bool(statuses.keys() - {Status.TOO_FEW, Status.SINGULAR})
             outcome = ", ".join(f"{s.name} {count:,}" for s, count in sorted(statuses.items()))
             if exact := statuses[Status.EXACT_FIT]:
+                lacking = "standard error" if method == "theil-sen" else "error or p-value"
                 note(
-                    f"{variable.name}: {exact:,} pixels have no error or p-value, since over "
+                    f"{variable.name}: {exact:,} pixels have no {lacking}, since over "
                     "half of their values lie exactly on the fit, as constant or coarsely rounded "
                     "ones do"
                 )
@@ -123,7 +128,7 @@ def _layers(cube: Cube, variable: Variable, time: np.ndarray, model: dict[str, A
     )
     trial = trend(pixel, time, engine="numpy", **model)
     prefix = f"{variable.name}_" if len(cube.variables) > 1 else ""
-    fields = {name: getattr(trial, name) for name in LAYERS}
+    fields = _maps(trial)
     return [Layer(prefix + name, field.dtype.name, field.attrs) for name, field in fields.items()]
 
 
@@ -137,7 +142,7 @@ def _map_variable(
         windows = job.grid.windows(pixels, job.variable.block[1:])
         results = runner.map(job, windows, f"Trend of {job.variable.name}")
         for window, (maps, counts) in zip(windows, results, strict=True):
-            write(window, {layer.name: maps[k] for layer, k in zip(layers, LAYERS, strict=True)})
+            write(window, {layer.name: maps[k] for layer, k in zip(layers, maps, strict=True)})
             codes, totals = np.unique(maps["status"], return_counts=True)
             statuses.update(dict(zip(map(Status, codes), totals.tolist(), strict=True)))
             left_out.update(counts)

@@ -19,8 +19,8 @@ from gpukit._cli.commands._options import (
 @click.command()
 @click.argument("inputs", nargs=-1, required=True, type=PATH, metavar="CUBE_OR_SCENES...")
 @click.option("-o", "--output", type=PATH, required=True, help="A .tif or .nc file.")
-@click.option("--method", type=click.Choice(["bisquare", "huber"]), default="bisquare",
-              show_default=True, help="The robust loss.")
+@click.option("--method", type=click.Choice(["bisquare", "huber", "theil-sen"]),
+              default="bisquare", show_default=True, help="The robust estimator.")
 @click.option("--harmonics", default=0, show_default=True, help="Pairs of seasonal terms.")
 @click.option("--variable", "--bands", "variables", multiple=True, callback=names, metavar="LIST",
               help="Variables of a cube, or bands of scenes. By default all.")
@@ -40,7 +40,8 @@ def trend_command(**options: Any) -> None:
     """Map the robust trend of each pixel.
 
     The input is a NetCDF or Zarr cube, or a list or folder of scenes. The output holds the slope
-    per year, its standard error and p-value, the count of dates, and a status.
+    per year, its standard error and p-value, the count of dates, and a status. Theil-Sen adds
+    the two ends of the slope's 95% interval.
     """
     from gpukit._cli.trend import run
 
