@@ -118,15 +118,15 @@ def pettitt(
     return Pettitt._build(record.labels, **pettitt_fields(record, engine=engine, memory=memory))
 
 
-def pettitt_fields(record: Record, **resources: Any) -> dict[str, Any]:
+def pettitt_fields(record: Record, *, sharpen: bool = False, **resources: Any) -> dict[str, Any]:
     timeline = Timeline.of(record, paired=False)
-    values, engine = timeline.map(partial(_test, timeline.order), record, **resources)
+    values, engine = timeline.map(partial(_test, timeline.order, sharpen), record, **resources)
     return values | {"engine": engine, "method": "Pettitt's test", "_record": record}
 
 
-def _test(order: np.ndarray, engine: Engine, block: Block) -> Arrays:
+def _test(order: np.ndarray, sharpen: bool, engine: Engine, block: Block) -> Arrays:
     xp = array_namespace(block.y)
-    split = engine.run(best_split, block.y, block.stop)
+    split = engine.run(best_split, block.y, block.stop, sharpen=sharpen)
     status = block.status((split.spread == 0, Status.CONSTANT), (split.rise == 0, Status.SINGULAR))
     known, n = identified(status), xp.astype(split.count, split.rise.dtype)
     rise = xp.where(known, split.rise, xp.nan)

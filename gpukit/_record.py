@@ -23,6 +23,7 @@ class Record:
     years: np.ndarray  # NaN where the time is missing
     dates: np.ndarray | None  # None if the times were numbers
     origin: float
+    baseline: np.ndarray | None = None  # for rank tests to subtract from every series that varies
 
     @property
     def labels(self) -> Labels:

@@ -49,6 +49,14 @@ class Block(NamedTuple):
         return xp.where(failed, fitted, status)
 
 
+def varies(y: Array) -> Array:
+    """Whether each row has two different values."""
+    xp = array_namespace(y)
+    present = xp.isfinite(y)
+    highest = xp.max(xp.where(present, y, -xp.inf), axis=1)
+    return highest > xp.min(xp.where(present, y, xp.inf), axis=1)
+
+
 def identified(status: Array) -> Array:
     return (status != int(Status.TOO_FEW)) & (status != int(Status.SINGULAR))
 
@@ -97,7 +105,7 @@ class Timeline:
         y, terms = record.model.series.values, self.design.shape[1]
         wide = wide or self.order.size > _LONGEST_IN_FLOAT32
         return map_series(
-            partial(self._solve_block, solve, float_width(y), wide),
+            partial(self._solve_block, solve, float_width(y), wide, record.baseline),
             y,
             [],
             row_bytes=8 * (_VALUES_PER_DATE * y.shape[-1] + 12 * terms**2),
@@ -110,11 +118,14 @@ class Timeline:
         solve: Callable[[Engine, Block], Arrays],
         width: str,
         wide: bool,
+        baseline: np.ndarray | None,
         engine: Engine,
         y: Array,
     ) -> Arrays:
         xp, working = array_namespace(y), widest_float(y) if wide else width
         y = to_float(y, working)
+        if baseline is not None:
+            y = xp.where(varies(y)[:, None], y - engine.put(baseline.astype(working)), y)
         if not np.array_equal(self.order, np.arange(y.shape[1])):
             y = xp.take(y, engine.put(self.order), axis=1)
         count, season = xp.count_nonzero(xp.isfinite(y), axis=1), None

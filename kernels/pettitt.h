@@ -12,6 +12,7 @@ template <class T> struct BestSplitArgs {
     i64* after;
     i64* count;
     i64 length;
+    i64 sharpen;
 };
 
 // Takes values in rising order, and keeps the middle one or two of those that it is offered.
@@ -28,41 +29,80 @@ template <class T, class V> struct RunningMedian {
 template <class Team, int> struct BestSplit {
     using T = typename Team::T;
     using V = typename Team::V;
+    using Args = BestSplitArgs<T>;
 
-    static DEVICE void run(const BestSplitArgs<T>& a, Team& team) {
-        const i64 n = a.length;
-        const V infinity = splat<V>(Limits<T>::infinity()), none = splat<V>(T(-1));
-        const auto values = team.scratch.take(n), places = team.scratch.take(n);
-        const auto signs = team.scratch.take(n), spare = team.scratch.take(n), raw = team.scratch.take(n);
-        const V count = load_series(team, a.y, n, raw, infinity);
-        ROLLED for (i64 i = 0; i < n; ++i) values[i] = raw[i];
-        centred_ranks<T>(values, places, signs, spare, n, count);
+    struct Split {
+        V merit, sum, leading, before, after;
+    };
 
-        V sum{}, squares{}, seen{}, last = none, rise{}, leading{}, before = none, after = none;
-        ROLLED for (i64 i = 0; i < n; ++i) {
+    // The earliest split with the greatest merit(sum of the terms before it, their count) above 0.
+    template <class Merit>
+    static DEVICE Split search(const Args& a, Scratch<V> y, Scratch<V> terms, Split best, Merit merit) {
+        const V none = splat<V>(T(-1));
+        V sum{}, seen{}, last = none;
+        best.merit = V{};
+        ROLLED for (i64 i = 0; i < a.length; ++i) {
+            const auto present = y[i] < Limits<T>::infinity();
             if (a.stop[i] == i) {
-                const auto better = magnitude(sum) > magnitude(rise);
-                rise = better ? -sum : rise, leading = better ? seen : leading;
-                before = better ? last : before, after = better ? none : after;
+                const V found = merit(sum, seen);
+                const auto better = found > best.merit;
+                best = {better ? found : best.merit, better ? sum : best.sum, better ? seen : best.leading,
+                        better ? last : best.before, better ? none : best.after};
             }
-            const auto present = raw[i] < infinity;
             last = present ? splat<V>(T(i)) : last;
-            after = (after < T(0)) & (last > before) & (before >= T(0)) ? last : after;
-            seen += present ? -none : V{};
-            sum += signs[i], squares += signs[i] * signs[i];
+            best.after = (best.after < T(0)) & (last > best.before) & (best.before >= T(0)) ? last : best.after;
+            seen += present ? -none : V{}, sum += terms[i];
         }
+        return best;
+    }
 
-        RunningMedian<T, V> early{leading * T(0.5)}, late{(count - leading) * T(0.5)};
-        ROLLED for (i64 i = 0; i < n; ++i) {
-            const auto present = values[i] < infinity;
-            early.offer(values[i], present & (places[i] <= before));
-            late.offer(values[i], present & (places[i] > before));
+    static DEVICE void medians(Scratch<V> sorted, Scratch<V> places, i64 length, V count, const Split& split,
+                               V& first, V& second) {
+        RunningMedian<T, V> early{split.leading * T(0.5)}, late{(count - split.leading) * T(0.5)};
+        ROLLED for (i64 i = 0; i < length; ++i) {
+            const auto present = sorted[i] < Limits<T>::infinity();
+            early.offer(sorted[i], present & (places[i] <= split.before));
+            late.offer(sorted[i], present & (places[i] > split.before));
         }
-        team.write(a.rise, 1, rise);
-        team.write(a.shift, 1, before < T(0) ? splat<V>(Limits<T>::nan()) : late.value() - early.value());
+        first = early.value(), second = late.value();
+    }
+
+    static DEVICE void run(const Args& a, Team& team) {
+        const i64 n = a.length;
+        const V infinity = splat<V>(Limits<T>::infinity()), one = splat<V>(T(1));
+        const auto y = team.scratch.take(n), sorted = team.scratch.take(n), places = team.scratch.take(n);
+        const auto signs = team.scratch.take(n), votes = team.scratch.take(n);
+        const V count = load_series(team, a.y, n, y, infinity);
+        ROLLED for (i64 i = 0; i < n; ++i) sorted[i] = y[i];
+        centred_ranks<T>(sorted, places, signs, votes, n, count);
+        V squares{}, early, late;
+        ROLLED for (i64 i = 0; i < n; ++i) squares += signs[i] * signs[i];
+
+        Split split = search(a, y, signs, {V{}, V{}, V{}, -one, -one}, [](V sum, V) { return magnitude(sum); });
+        const V lead = split.sum;
+        if (a.sharpen) {
+            split = search(a, y, signs, split, [=](V sum, V seen) {
+                return sum * lead > T(0) ? sum * sum / (seen * (count - seen)) : V{};
+            });
+            medians(sorted, places, n, count, split, early, late);
+            ROLLED for (i64 i = 0; i < n; ++i) {
+                V vote{};
+                UNROLL for (int k = 1; k < 4; ++k) {
+                    const V side = y[i] - (early + (late - early) * (T(k) / T(4)));
+                    vote += side > T(0) ? one : side < T(0) ? -one : V{};
+                }
+                votes[i] = y[i] < infinity ? (lead > T(0) ? vote : -vote) : V{};
+            }
+            split = search(a, y, votes, split, [=](V sum, V seen) {
+                return (seen < count) & (lead != T(0)) & (early != late) ? sum : V{};
+            });
+        }
+        medians(sorted, places, n, count, split, early, late);
+        team.write(a.rise, 1, V{} - lead);
+        team.write(a.shift, 1, lead == T(0) ? splat<V>(Limits<T>::nan()) : late - early);
         team.write(a.spread, 1, squares);
-        team.write(a.before, 1, before);
-        team.write(a.after, 1, after);
+        team.write(a.before, 1, split.before);
+        team.write(a.after, 1, split.after);
         team.write(a.count, 1, count);
     }
 };

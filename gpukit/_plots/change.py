@@ -53,11 +53,15 @@ def step_figure(test: Pettitt, index: int | tuple[int, ...]) -> NotebookFigure:
 
     figure = NotebookFigure(9, 4)
     axes = figure.subplots()
-    label = "data"
+    raw, removed = y, []
+    if record.baseline is not None and status != Status.CONSTANT:
+        y, removed = y - record.baseline, ["baseline"]
     if harmonics := design.shape[1] // 2 - 1:
-        axes.plot(time, y, ".", color="0.8", markersize=4, label=label)
         y = y - design[:, 2:] @ trend(y, years, harmonics=harmonics).coef[2:]
-        label = "without the season"
+        removed.append("season")
+    if removed:
+        axes.plot(time, raw, ".", color="0.8", markersize=4, label="data")
+    label = f"without the {' and '.join(removed)}" if removed else "data"
     axes.plot(time, y, ".", color=_DATA, markersize=5, label=label)
     if last >= 0:
         sides = {"before": years <= years[int(last)], "after": years > years[int(last)]}

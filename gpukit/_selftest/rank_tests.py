@@ -16,11 +16,12 @@ _SIZES = ({}, {"series": 0}, {"length": 1}, {"series": 129, "length": 9})
 
 def cases(width: str) -> Iterator[Case]:
     for sizes in _SIZES:
-        yield Case(best_split, partial(_split, **sizes), width)
+        yield Case(best_split, partial(_split, sharpen=True, **sizes), width)
         yield Case(kendall_score, partial(_score, **sizes), width)
         yield Case(pair_slopes, partial(_slopes, cuts=3, **sizes), width)
         yield Case(median_level, partial(_level, **sizes), width)
         yield Case(serial_inflation, partial(_inflation, ranked=True, **sizes), width)
+    yield Case(best_split, partial(_split, sharpen=False), width)
     yield Case(kendall_score, partial(_score, seasons=4), width)
     yield Case(pair_slopes, partial(_slopes, cuts=1, seasons=4), width)
     yield Case(pair_slopes, partial(_slopes, cuts=3, series=11, length=130), width)
@@ -43,9 +44,9 @@ def _tied_series(
     return y.astype(width), time.astype(width), first, stop
 
 
-def _split(rng: np.random.Generator, width: str, **sizes: Any) -> Inputs:
+def _split(rng: np.random.Generator, width: str, *, sharpen: bool, **sizes: Any) -> Inputs:
     y, _, _, stop = _tied_series(rng, width, **sizes)
-    return (y, stop), {}
+    return (y, stop), {"sharpen": sharpen}
 
 
 def _score(rng: np.random.Generator, width: str, **sizes: Any) -> Inputs:

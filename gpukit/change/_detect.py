@@ -11,13 +11,14 @@ from cpu_fallback.arrays import Array
 from cpu_fallback.status import Status
 from gpukit._arrays import device_of
 from gpukit._checks import between, whole_number
-from gpukit._pettitt import Pettitt, pettitt_fields
+from gpukit._pettitt import Pettitt
 from gpukit._record import as_record
 from gpukit._result import output
 from gpukit._text import Text
 from gpukit.change._mixture import LONG_NAMES, Mixture, check_image, fit_mixture
 from gpukit.change._neighbours import MAX_RADIUS
 from gpukit.change._null import MIN_DATES
+from gpukit.change._scan import scan_fields
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -33,6 +34,8 @@ class Change(Pettitt):
     instability
         How far the pixel and its neighbours are from no change at all; see `stable_pixels`.
     mixture : Mixture
+    baseline : array (time,) or None
+        What was subtracted from every pixel, on the host.
     """
 
     pvalue: Array = output(LONG_NAMES["pvalue"])
@@ -42,6 +45,10 @@ class Change(Pettitt):
     mixture: Mixture
     fdr: float
     threshold: float
+
+    @property
+    def baseline(self) -> np.ndarray | None:
+        return self._record.baseline
 
     def stable_pixels(self, count: int = 300) -> np.ndarray:
         """The rows and columns (count, 2) of the most stable pixels, best first, on the host.
@@ -72,6 +79,7 @@ def detect(
     harmonics: int = 0,
     fdr: float = 0.05,
     radius: int = 2,
+    baseline: Any = "auto",
     axis: int | None = None,
     dim: Hashable | None = None,
     engine: str | None = None,
@@ -79,9 +87,9 @@ def detect(
 ) -> Change:
     """Map where and when a cube changed, with a controlled share of false alarms.
 
-    Runs `gpukit.pettitt` on each pixel, learns from the image how its statistic varies with no
-    change, and fits a mixture of unchanged and changed pixels. At least half of the pixels must be
-    unchanged. With Dask, a sample is computed at once for that fit, and the maps stay lazy.
+    Runs Pettitt's test on each pixel (`scan`), learns from the image how its statistic varies with
+    no change, and fits a mixture of unchanged and changed pixels (`fit_mixture`). At least half of
+    the pixels must be unchanged. With Dask, samples are computed at once and the maps stay lazy.
 
     Parameters
     ----------
@@ -93,6 +101,9 @@ def detect(
         The share of the flagged pixels that may be false alarms, on average.
     radius : int
         How far evidence is pooled over neighbours, in pixels; 0 for not at all.
+    baseline : "auto", None or array (time,)
+        What to subtract from every pixel first. "auto" takes `fit_baseline`, so that a wet year
+        or a new sensor is not a change.
     axis, dim, engine, memory
         As in `gpukit.trend`.
 
@@ -109,7 +120,7 @@ def detect(
     fdr, radius = between("fdr", fdr, 0, 1), whole_number("radius", radius, maximum=MAX_RADIUS)
     record = as_record(cube, time, harmonics=harmonics, axis=axis, dim=dim, per_unit=1)
     check_image(tuple(record.model.series.values.shape[:-1]), radius)
-    values = pettitt_fields(record, engine=engine, memory=memory)
+    values = scan_fields(record, baseline, engine=engine, memory=memory)
     effect, count, status = (values[name] for name in ("effect", "count", "status"))
     mixture = fit_mixture(effect, count, radius=radius)
     values |= {name: getattr(mixture, name)(effect, count) for name in LONG_NAMES}

@@ -17,15 +17,14 @@ from gpukit._text import Text
 from gpukit.change import _odds
 from gpukit.change._neighbours import (
     MAX_RADIUS,
-    SAMPLE_PIXELS,
-    sample_tiles,
     window_mean,
     window_sum,
     with_halo,
 )
 from gpukit.change._null import MIN_DATES, Null
+from gpukit.change._sample import sample_tiles
 
-_MIN_PIXELS = 200
+_MIN_PIXELS, _SAMPLE_PIXELS, _TILE = 200, 2**18, 64
 _STRONGEST_NEIGHBOUR = 3.0  # so that one wild pixel cannot speak for a neighbourhood
 _THRESHOLDS = special.expit(np.linspace(0, 15, 751))
 LONG_NAMES = {
@@ -119,13 +118,13 @@ class Mixture:
 def fit_mixture(effect: Any, count: Any, *, radius: int = 2) -> Mixture:
     """Fit an image's null and its mixture of changed and unchanged pixels, from a bounded sample.
 
-    This is the middle step of `detect`, for images that are worked through in blocks. At least
+    This is a step of `detect`, for images that are worked through in blocks. At least
     half of the pixels must be unchanged.
 
     Parameters
     ----------
     effect, count : (y, x)
-        Those results of `gpukit.pettitt`, or anything with a shape that can be sliced to give
+        Those results of `scan`, or anything with a shape that can be sliced to give
         them, such as a memory map. Only some tiles of a large image are read.
     radius : int
         How far evidence is pooled, in pixels; 0 for not at all.
@@ -137,7 +136,7 @@ def fit_mixture(effect: Any, count: Any, *, radius: int = 2) -> Mixture:
         maps = [array_namespace(m).reshape(m, (1, -1)) for m in maps]
 
     tiles, pixels = [], 0
-    for more in sample_tiles(tuple(maps), radius):
+    for more in sample_tiles(maps, _SAMPLE_PIXELS, _TILE, halo=radius):
         for part, (effects, counts) in more:
             if np.any(np.abs(effects) > 1.001):
                 raise ValueError(f"effect must lie in [-1, 1]; got {np.nanmax(np.abs(effects)):g}")
@@ -145,7 +144,7 @@ def fit_mixture(effect: Any, count: Any, *, radius: int = 2) -> Mixture:
             used[part] = (np.isfinite(effects) & (counts >= MIN_DATES))[part]
             tiles.append((effects.astype(float), counts, used))
             pixels += int(used.sum())
-        if pixels >= SAMPLE_PIXELS / 2:
+        if pixels >= _SAMPLE_PIXELS / 2:
             break
     if pixels < _MIN_PIXELS:
         raise ValueError(

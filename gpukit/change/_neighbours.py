@@ -1,17 +1,14 @@
-"""Sums over each pixel's neighbours, and samples of tiles that keep those neighbours."""
+"""Sums over each pixel's neighbours."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from array_api_compat import array_namespace, is_dask_array
 
 from cpu_fallback.arrays import Array
-from gpukit._arrays import device_of, to_host, unmask
+from gpukit._arrays import device_of
 
 MAX_RADIUS = 16
-SAMPLE_PIXELS = 2**18
-_TILE, _MAX_ROUNDS = 64, 16
 
 
 def window_sum(values: Array, radius: int, power: int = 1) -> Array:
@@ -55,34 +52,3 @@ def with_halo(work: Callable[..., Array], radius: int, *maps: Array) -> Array:
         boundary="none",
         meta=first._meta,
     )
-
-
-def sample_tiles(
-    maps: tuple[Any, ...], radius: int
-) -> Iterator[list[tuple[tuple[slice, ...], list[np.ndarray]]]]:
-    """Rounds of tiles spread evenly over the maps' last two axes, each of SAMPLE_PIXELS at most.
-
-    A tile is its own part within the maps as read, and those maps, which include a halo.
-    """
-    shape = tuple(maps[0].shape[-2:])
-    tall = min(_TILE, shape[0])
-    sides = shape if shape[0] * shape[1] <= SAMPLE_PIXELS else (tall, _TILE**2 // tall)
-    rows, columns = np.indices([-(-n // side) for n, side in zip(shape, sides, strict=True)])
-    # Any first part of this order is spread evenly: the steps are powers of the plastic number.
-    order = np.argsort((0.7548776662 * rows + 0.5698402910 * columns + 0.5) % 1, axis=None)
-    corners = np.column_stack([rows.flat[order], columns.flat[order]]) * sides
-    each = SAMPLE_PIXELS // _TILE**2
-    for start in range(0, min(len(corners), each * _MAX_ROUNDS), each):
-        parts, tiles = [], []
-        for corner in corners[start : start + each].tolist():
-            spans = [(max(k - radius, 0), k, k + n) for k, n in zip(corner, sides, strict=True)]
-            window = [
-                slice(a, min(c + radius, n)) for (a, _, c), n in zip(spans, shape, strict=True)
-            ]
-            parts.append(tuple(slice(b - a, c - a) for a, b, c in spans))
-            tiles.append([m[(*[slice(None)] * (len(m.shape) - 2), *window)] for m in maps])
-        if any(map(is_dask_array, maps)):
-            import dask
-
-            (tiles,) = dask.compute(tiles)  # together, so that no chunk is made twice
-        yield [(p, [unmask(to_host(a)) for a in t]) for p, t in zip(parts, tiles, strict=True)]

@@ -25,9 +25,9 @@ def _outputs(y: Array, floats: int, integers: int = 0) -> list[Array]:
     return [xp.empty(y.shape[0], dtype=kind) for kind in [y.dtype] * floats + [xp.int64] * integers]
 
 
-def _best_split(engine: KernelEngine, y: Array, stop: Array) -> pettitt.Split:
+def _best_split(engine: KernelEngine, y: Array, stop: Array, *, sharpen: bool) -> pettitt.Split:
     result = pettitt.Split(*_outputs(y, 3, 3))
-    _launch(engine, "BestSplit", y, 5 * y.shape[1], stop=stop, **result._asdict())
+    _launch(engine, "BestSplit", y, 5 * y.shape[1], stop=stop, sharpen=sharpen, **result._asdict())
     return result
 
 
