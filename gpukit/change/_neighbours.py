@@ -1,14 +1,17 @@
 """Sums over each pixel's neighbours."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from array_api_compat import array_namespace, is_dask_array
 
 from cpu_fallback.arrays import Array
-from gpukit._arrays import device_of
+from gpukit._arrays import device_of, move
+from gpukit._threads import spans
 
 MAX_RADIUS = 16
+_STRIP_PIXELS = 2**18
 
 
 def window_sum(values: Array, radius: int, power: int = 1) -> Array:
@@ -35,11 +38,29 @@ def window_mean(values: Array, radius: int) -> Array:
     return window_sum(xp.where(known, values, 0.0), radius) / xp.where(known, weight, xp.nan)
 
 
+def _by_strips(work: Callable[..., Array], radius: int, *maps: Array) -> Array:
+    xp, shape = array_namespace(maps[0]), maps[0].shape
+    maps = tuple(move(m, maps[0]) for m in maps)
+    if math.prod(shape) <= _STRIP_PIXELS:
+        return work(*maps)
+    result = xp.empty_like(maps[0])
+    for rows in spans(shape[0], max(8 * radius, 1, _STRIP_PIXELS // math.prod(shape[1:]))):
+        window, inner = with_margin(rows.start, rows.stop - rows.start, shape[0], radius)
+        result[rows, ...] = work(*(m[window, ...] for m in maps))[inner, ...]
+    return result
+
+
+def with_margin(start: int, size: int, end: int, halo: int) -> tuple[slice, slice]:
+    """A span of an axis widened by `halo`, and the span within that."""
+    first, stop = max(start - halo, 0), min(start + size, end)
+    return slice(first, min(stop + halo, end)), slice(start - first, stop - first)
+
+
 def with_halo(work: Callable[..., Array], radius: int, *maps: Array) -> Array:
-    """`work(*maps)`; for Dask, chunk by chunk with `radius` more pixels all round."""
+    """`work(*maps)`, by strips or by Dask's chunks, each with `radius` more pixels all round."""
     if not any(map(is_dask_array, maps)):
         with device_of(maps[0]), np.errstate(all="ignore"):
-            return work(*maps)
+            return _by_strips(work, radius, *maps)
     import dask.array
 
     first, *others = map(dask.array.asarray, maps)

@@ -7,6 +7,7 @@ import numpy as np
 from array_api_compat import is_dask_array
 
 from gpukit._arrays import to_host, unmask
+from gpukit.change._neighbours import with_margin
 
 _MAX_ROUNDS = 16
 
@@ -35,21 +36,16 @@ def sample_tiles(
     for start in range(0, len(corners), each):
         inners, parts = [], []
         for corner in corners[start : start + each]:
-            window, inner = zip(*map(_span, corner, sides, shape, (halo, halo)), strict=True)
+            window, inner = zip(*map(with_margin, corner, sides, shape, (halo, halo)), strict=True)
             inners.append(inner)
             parts.append([im[(slice(None),) * (len(im.shape) - 2) + window] for im in images])
         if any(map(is_dask_array, images)):
-            import dask.array
+            import dask
 
             # Together, so that no chunk is made twice; and copied, so that none is kept alive.
             (parts,) = dask.compute([[_copied(a) for a in part] for part in parts])
         arrays = [[unmask(to_host(a)) for a in part] for part in parts]
         yield list(map(Tile, inners, arrays))
-
-
-def _span(start: int, size: int, end: int, halo: int) -> tuple[slice, slice]:
-    first = max(start - halo, 0)
-    return slice(first, min(start + size + halo, end)), slice(start - first, start - first + size)
 
 
 def _copied(array: Any) -> Any:
