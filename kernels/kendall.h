@@ -36,7 +36,7 @@ template <class Team, int> struct KendallScore {
             if (stop == j) at_time = V{};
             const V x = y[j], present = x == x ? one : V{};
             Tally<V> lower, higher, level;
-            for (i64 i = a.first[j]; i < stop; ++i) lower.add(y[i] < x), higher.add(y[i] > x);
+            BY_FOURS for (i64 i = a.first[j]; i < stop; ++i) lower.add(y[i] < x), higher.add(y[i] > x);
             ROLLED for (i64 i = stop; i < j; ++i) level.add(y[i] == x);
 
             const V rises = lower.value(), falls = higher.value();

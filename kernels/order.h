@@ -2,6 +2,13 @@
 #pragma once
 #include "team.h"
 
+// For the loops over pairs, whose bodies are a few instructions long.
+#ifdef __CUDACC_RTC__
+#define BY_FOURS _Pragma("unroll 4")
+#else
+#define BY_FOURS _Pragma("GCC unroll 4")
+#endif
+
 // Counts true comparisons. A host mask is -1 where true, so counting takes one instruction.
 template <class V> struct Tally {
 #ifdef __CUDACC__

@@ -67,7 +67,7 @@ template <class Team, int Cuts> struct PairSlopes {
             V level[Cuts];
             UNROLL for (int k = 0; k < Cuts; ++k) levels[j * Cuts + k] = level[k] = y[j] - pivot[k] * a.time[j];
             const i64 stop = a.stop[j];
-            ROLLED for (i64 i = a.first[j]; i < stop; ++i) {
+            BY_FOURS for (i64 i = a.first[j]; i < stop; ++i) {
                 UNROLL for (int k = 0; k < Cuts; ++k) falls[k].add(level[k] < levels[i * Cuts + k]);
             }
         }
@@ -76,7 +76,7 @@ template <class Team, int Cuts> struct PairSlopes {
 
     static DEVICE void set_traps(const Args& a, Scratch<V> y, Scratch<V> store, V pairs, const V* cut, Bracket<V>* trap) {
         const V infinity = splat<V>(Limits<T>::infinity());
-        const T width = T(12) + T(a.length) / T(4);
+        const T width = T(16) + T(a.length) * T(0.75);
         V centre, spread, pivot[Cuts], under[Cuts];
         sketch(a, y, store, centre, spread);
         V step = spread * T(3) / pairs;  // the change of slope for each rank
@@ -133,7 +133,7 @@ template <class Team, int Cuts> struct PairSlopes {
         UNROLL for (int k = 0; k < Cuts; ++k) {
             low[k] = trap[k].low - T(16) * Limits<T>::epsilon * magnitude(trap[k].low);
             high[k] = trap[k].high + T(16) * Limits<T>::epsilon * magnitude(trap[k].high);
-            high[k] = cut[k] == cut[k] ? high[k] : nan;
+            high[k] = cut[k] == cut[k] ? high[k] : nan, low[k] = cut[k] == cut[k] ? low[k] : nan;
         }
         // Every lane stores a slope when any lane traps its own, which needs no scatter.
         Tally<V> under[Cuts];
@@ -144,7 +144,7 @@ template <class Team, int Cuts> struct PairSlopes {
             UNROLL for (int k = 0; k < Cuts; ++k) {
                 const auto is_under = slope < low[k];
                 under[k].add(is_under);
-                trapped |= (slope <= high[k]) & !is_under;
+                trapped |= (slope <= high[k]) ^ is_under;
             }
             store[least(stored, capacity)] = slope;
             stored += any_lane_set(trapped);
@@ -177,7 +177,15 @@ template <class Team, int Cuts> struct PairSlopes {
             cut = caught ? nan : cut;
             if (!any_lane(cut == cut)) return found;
         } else {
-            each_slope(a, y, [&](V slope) { inside.add((slope >= b.low) & (slope <= b.high)); });
+            // The trap mostly holds one tied value, which this pass finds.
+            V smallest = infinity, largest = -infinity;
+            each_slope(a, y, [&](V slope) {
+                const auto trapped = (slope >= b.low) & (slope <= b.high);
+                inside.add(trapped);
+                smallest = least(trapped ? slope : infinity, smallest);
+                largest = greatest(trapped ? slope : -infinity, largest);
+            });
+            b.low = inside.value() > T(0) ? smallest : b.low, b.high = inside.value() > T(0) ? largest : b.high;
         }
         b.high_cut = b.low_cut + inside.value();
         const auto too_high = !(cut > b.low_cut), too_low = !(cut < b.high_cut);

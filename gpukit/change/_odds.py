@@ -13,7 +13,9 @@ from scipy import special
 from cpu_fallback.arrays import Array, constant
 
 _OWN, _AROUND = np.linspace(-7, 7, 57), np.linspace(-12, 12, 73)
-_CHANGED_MEANS, _CHANGED_SD = np.array([2, 2.6, 3.3, 4, 5, 6, 7]), 0.75
+# The narrow ones serve short records, where every large change has much the same ranks.
+_CHANGED_MEANS = np.array([2, 2.6, 3.3, 4, 5, 6, 7, 2.2, 2.7, 3.2, 3.7, 4.2])
+_CHANGED_SDS = np.repeat([0.75, 0.3], [7, 5])
 _AROUND_MEANS = np.arange(-12, 12.1, 1.5)
 _STEPS = 300
 # Pixels' worth of weight that each part keeps, so that what the sample lacks is still possible.
@@ -38,7 +40,7 @@ def fit_log_odds(own: np.ndarray, around: np.ndarray | None, correlation: float)
     z, s = (axis.reshape(-1, 1) for axis in np.meshgrid(_OWN, grid, indexing="ij"))
     unchanged = -(z**2 + (s - means - correlation * z) ** 2 / (1 - correlation**2)) / 2
     mean, mean_around = (axis.ravel() for axis in np.meshgrid(_CHANGED_MEANS, means))
-    changed = -(((z - mean) / _CHANGED_SD) ** 2 + (s - mean_around) ** 2) / 2
+    changed = -(((z - mean) / np.tile(_CHANGED_SDS, means.size)) ** 2 + (s - mean_around) ** 2) / 2
     density = np.exp(np.maximum(np.hstack([unchanged, changed]), -600))
     density += density[::-1]
     density /= density.sum(axis=0)

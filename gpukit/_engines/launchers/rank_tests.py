@@ -8,7 +8,7 @@ from cpu_fallback import kendall, pettitt, slopes
 from cpu_fallback.arrays import Array
 from gpukit._engines.compiled import ACROSS, KernelEngine
 
-_TRAPPED_PER_DATE = 12
+_TRAPPED_PER_DATE = 24
 
 
 def _launch(
