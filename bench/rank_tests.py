@@ -1,4 +1,4 @@
-"""Per-pixel tests beside SciPy and pyMannKendall, and their memory: `python -m bench.rank_tests`."""
+"""Speed beside SciPy and pyMannKendall, and memory: `python -m bench.rank_tests`."""
 
 import os
 import tracemalloc

@@ -41,18 +41,21 @@ def pair_slopes(
         )
         for lag in range(1, lags + 1)
     ]
+
+    def cut_sorted(y: Array, cuts: Array) -> Array:
+        slopes = xp.concat([(y[:, k:] - y[:, :-k]) / t for k, t in enumerate(spans, 1)], axis=1)
+        slopes = xp.where(xp.isnan(slopes), xp.inf, slopes)
+        slopes = xp.sort(slopes, axis=1, stable=False)
+        below, above = (
+            xp.take_along_axis(slopes, xp.astype(place, xp.int64), axis=1)
+            for place in (xp.ceil(cuts) - 1, xp.floor(cuts))
+        )
+        return xp.where(below == above, below, (below + above) / 2)
+
     step = max(1, rows * _SLOPES_PER_VALUE // lags)
     for start in range(0, rows, step):
         part = slice(start, min(start + step, rows))
-        slopes = xp.concat(
-            [(y[part, k:] - y[part, :-k]) / span for k, span in enumerate(spans, 1)], axis=1
-        )
-        slopes = xp.sort(xp.where(xp.isnan(slopes), xp.inf, slopes), axis=1, stable=False)
-        below, above = (
-            xp.take_along_axis(slopes, xp.astype(place, xp.int64), axis=1)
-            for place in (xp.ceil(cuts[part, :]) - 1, xp.floor(cuts[part, :]))
-        )
-        found[part, :] = xp.where(below == above, below, (below + above) / 2)
+        found[part, :] = cut_sorted(y[part, :], cuts[part, :])
     return xp.where(wanted, found, xp.nan)
 
 

@@ -130,7 +130,7 @@ def _test(order: np.ndarray, sharpen: bool, engine: Engine, block: Block) -> Arr
     status = block.status((split.spread == 0, Status.CONSTANT), (split.rise == 0, Status.SINGULAR))
     known, n = identified(status), xp.astype(split.count, split.rise.dtype)
     rise = xp.where(known, split.rise, xp.nan)
-    pvalue = 2 * xp.exp(-6 * (rise / n) ** 2 / ((n + 1) * block.inflation))
+    pvalue = 2 * xp.exp(-6 * (rise / n) ** 2 / (n + 1))
     positions = engine.put(np.append(-1, order))
     index, index_after = (
         xp.take(positions, xp.where(known, place + 1, 0)) for place in (split.before, split.after)

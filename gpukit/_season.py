@@ -34,11 +34,12 @@ def remove_season(engine: Engine, y: Array, design: Array) -> tuple[Array, Seaso
     coef, cov = to_design_units(transform, fit["coef"], fit["cov"])
     adjusted = y - apply_matrix(to_float(design[:, 2:], width), to_float(coef[:, 2:], width))
 
-    exact = fit["status"] == int(Status.EXACT_FIT)
+    wave_rounding = 1e-9 * xp.sum(xp.abs(coef[:, 2:]), axis=1)  # the design has ten decimals
+    exact = (fit["status"] == int(Status.EXACT_FIT)) | (fit["scale"] <= wave_rounding)
     if bool(xp.any(exact)):
         # Ranks would take rounding errors for data.
         sizes = xp.abs(coef) * xp.max(xp.abs(design), axis=0)
-        noise = max(256 * epsilon, 1e-9) * xp.sum(sizes, axis=1, keepdims=True)
+        noise = (256 * epsilon * xp.sum(sizes, axis=1) + wave_rounding)[:, None]
         coef = xp.where(exact[:, None] & (sizes <= noise), 0.0, coef)
         line = apply_matrix(design[:, :2], coef[:, :2])
         clean = xp.astype(y, coef.dtype) - apply_matrix(design[:, 2:], coef[:, 2:])

@@ -17,6 +17,7 @@ from gpukit._arrays import to_float, widest_float
 from gpukit._engines.base import Arrays, Engine
 from gpukit._record import Record
 from gpukit._timeline import Block, Timeline, identified
+from gpukit.regression._linear import degrees_of_freedom
 
 LEVEL = 0.95
 
@@ -76,7 +77,9 @@ def _fit(critical: float, engine: Engine, block: Block) -> Arrays:
     if block.season is not None:
         coef = xp.concat([coef, xp.astype(block.season.coef, y.dtype)], axis=1)
     floats = {"slope_low": low, "slope_high": high, "scale": scale}
-    floats["df"] = xp.astype(block.count, y.dtype) - coef.shape[1]
+    # For the intercept and harmonics, whose errors vary as the bisquare's do.
+    spare = xp.astype(block.count, y.dtype) - coef.shape[1]
+    floats["df"] = degrees_of_freedom(spare, 0.75, 3.0 * coef.shape[1])
     pvalue = normal_test(score.score, score.variance * block.inflation)[1]
     floats["pvalue"] = xp.where(score.unequal > 0, pvalue, xp.nan)
     return {name: xp.where(known, values, xp.nan) for name, values in floats.items()} | {

@@ -21,6 +21,7 @@ MIN_COUNT = 3
 MAX_PAIRED_DATES = 20_000
 # float32 holds half-integers up to 2^23, and so the ranks of all pairs of this many dates.
 _LONGEST_IN_FLOAT32 = 4096
+_CLOSEST_IN_FLOAT32 = 1e-5  # two times, as a share of the record
 _VALUES_PER_DATE = 32
 
 
@@ -70,6 +71,7 @@ class Timeline:
     first: np.ndarray
     stop: np.ndarray
     cycle: np.ndarray  # the year of each date if there are seasons, else its time
+    wide: bool  # whether the work needs float64
 
     @classmethod
     def of(cls, record: Record, *, paired: bool, seasons: int | None = None) -> Self:
@@ -90,7 +92,9 @@ class Timeline:
         new_season = np.append(True, season[1:] != season[:-1])
         new_time = new_season | np.append(True, cycle[1:] != cycle[:-1])
         first, stop = (np.maximum.accumulate(position * new) for new in (new_season, new_time))
-        return cls(known[rank], record.model.observed.matrix[known[rank]], first, stop, cycle)
+        close = np.diff(np.unique(years)) < _CLOSEST_IN_FLOAT32 * np.ptp(years)
+        wide = known.size > _LONGEST_IN_FLOAT32 or (paired and bool(close.any()))
+        return cls(known[rank], record.model.observed.matrix[known[rank]], first, stop, cycle, wide)
 
     def map(
         self,
@@ -103,9 +107,8 @@ class Timeline:
     ) -> tuple[Arrays, str]:
         """Solve each series in blocks, in float64 if `wide`. Returns results and the engine."""
         y, terms = record.model.series.values, self.design.shape[1]
-        wide = wide or self.order.size > _LONGEST_IN_FLOAT32
         return map_series(
-            partial(self._solve_block, solve, float_width(y), wide, record.baseline),
+            partial(self._solve_block, solve, float_width(y), wide or self.wide, record.baseline),
             y,
             [],
             row_bytes=8 * (_VALUES_PER_DATE * y.shape[-1] + 12 * terms**2),

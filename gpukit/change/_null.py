@@ -21,7 +21,7 @@ def tail(effect: Array, count: Array, inflation: Array) -> Array:
 
     In long series, effect √(count / inflation) / 2 has Kolmogorov's distribution. The logarithm
     allows for ranks being bounded. The other terms, for short series, were fitted to simulated
-    AR(1) noise; bench/change_null.py checks them.
+    AR(1) noise; bench/change.py checks them.
     """
     xp = array_namespace(effect)
     independent = count / (inflation * (1 + 8 * inflation**1.15 / count))

@@ -88,7 +88,7 @@ def _stacked(images: Any, bands: Array, fills: tuple[float | None, ...], width: 
     """Rows of the subject's bands and then the reference's, with NaN for what is missing."""
     xp, parts = array_namespace(*images), []
     for image, fill in zip(images, fills, strict=True):
-        image = xp.take(image, bands, axis=1)
+        image = xp.take(xp.reshape(image, (-1, image.shape[-1])), bands, axis=1)
         values = to_float(image, width)
         known = xp.isfinite(values) if fill is None else xp.isfinite(values) & ~equals(image, fill)
         parts.append(xp.where(known, values, xp.nan))
@@ -153,5 +153,5 @@ class _Distance:
         pixels = _stacked((subject, reference), engine.put(self.bands), self.fills, wide)
         distance = xp.linalg.vector_norm(apply_matrix(contrasts, pixels - centre), axis=1)
         for left_out in mask:
-            distance = xp.where(left_out[:, 0], xp.nan, distance)
+            distance = xp.where(left_out[..., 0], xp.nan, distance)
         return {"distance": to_float(distance, self.width)}
