@@ -1,4 +1,4 @@
-"""False discoveries, power and AUC: `python -m bench.change [cubes|null|pairs]`.
+"""False discoveries, power and AUC: `python -m bench.change [cubes|null|levels|pairs]`.
 
 The cubes are simulated. The pairs need GPUKIT_DATA.
 """
@@ -12,7 +12,7 @@ from scipy import stats
 from bench import scenes
 from bench.cubes import cleared_cube
 from bench.irmad import irmad_statistic
-from gpukit import change
+from gpukit import change, mann_kendall
 from gpukit._text import table
 
 SEEDS = 10
@@ -68,6 +68,27 @@ def null() -> str:
     return table(["dates", "AR", "textbook 0.01", *map(str, levels)], rows)
 
 
+def levels() -> str:
+    """How often Mann-Kendall finds a trend that is not there, at the 5% level."""
+    cubes = [cleared_cube(seed=0, side=100, ar=ar, cleared=0)[0] for ar in (0.0, 0.5)]
+    forms: list[dict[str, Any]] = [
+        {},
+        {"correction": "hamed-rao"},
+        {"correction": "hamed-rao", "lags": 3},
+        {"correction": "yue-wang"},
+        {"correction": "yue-wang", "lags": 3},
+        {"correction": "prewhiten"},
+        {"correction": "trend-free-prewhiten"},
+        {"seasons": 12},
+        {"seasons": 12, "correction": "hirsch-slack"},
+    ]
+    rows = [
+        [str(form), *(f"{np.mean(mann_kendall(c, **form).pvalue < 0.05):.3f}" for c in cubes)]
+        for form in forms
+    ]
+    return table(["120 dates, 30% gaps", "independent", "AR 0.5"], rows)
+
+
 def auc(score: np.ndarray, truth: np.ndarray) -> float:
     changed, unchanged = score[truth == 2], score[truth == 1]
     return float(stats.mannwhitneyu(changed, unchanged).statistic / changed.size / unchanged.size)
@@ -83,6 +104,6 @@ def pairs() -> str:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (cubes, null, pairs)}
+    studies = {study.__name__: study for study in (cubes, null, levels, pairs)}
     for name in sys.argv[1:] or studies:
         print(studies[name](), end="\n\n", flush=True)

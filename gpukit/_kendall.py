@@ -83,10 +83,10 @@ def mann_kendall(
         For autocorrelation. "hamed-rao" and "yue-wang" raise the variance, by the correlations of
         the detrended ranks or values. "prewhiten" tests yᵢ − r yᵢ₋₁, and "trend-free-prewhiten"
         sets the trend aside while it does that. With `seasons`, "hirsch-slack" allows for
-        correlation between the seasons of a year.
+        correlation between the seasons of a year. That and "prewhiten" hold their level best.
     lags : int
-        The most lags that "hamed-rao" or "yue-wang" use; by default all. Lags count a pixel's
-        values, whatever the time between them.
+        The most lags that "hamed-rao" or "yue-wang" use; by default all, as published, though
+        a few flag fewer false trends. Lags count a pixel's values, whatever the time between.
     harmonics : int
         Pairs of seasonal terms to remove first, fitted as by `gpukit.trend`.
     axis, dim, engine, memory
@@ -182,9 +182,9 @@ class _Test:
                 score = engine.run(kendall_score, white, block.first, block.stop)
                 variance = score.variance
             else:
-                options = {"ranked": self.correction == "hamed-rao", "critical": _SIGNIFICANT}
+                ranked = self.correction == "hamed-rao"
                 variance = variance * engine.run(
-                    serial_inflation, y - line, lags=self.lags, **options
+                    serial_inflation, y - line, lags=self.lags, ranked=ranked, critical=_SIGNIFICANT
                 )
 
         constant, variance = raw.unequal == 0, variance * block.inflation

@@ -134,6 +134,7 @@ class Timeline:
         count, season = xp.count_nonzero(xp.isfinite(y), axis=1), None
         if self.design.shape[1] > 2:
             y, season = remove_season(engine, y, engine.put(self.design.astype(widest_float(y))))
-        shared = map(engine.put, (self.design[:, 1].astype(working), self.first, self.stop))
-        results = solve(engine, Block(y, *shared, count, season)) | {"count": count}
+        shared = (self.design[:, 1].astype(working), self.first, self.stop)
+        time, first, stop = map(engine.put, shared)
+        results = solve(engine, Block(y, time, first, stop, count, season)) | {"count": count}
         return {name: to_float(v, width) if is_float(v) else v for name, v in results.items()}

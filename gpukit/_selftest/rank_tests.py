@@ -11,7 +11,12 @@ from cpu_fallback.pettitt import best_split
 from cpu_fallback.slopes import median_level, pair_slopes
 from gpukit._selftest import Case, Inputs
 
-_SIZES = ({}, {"series": 0}, {"length": 1}, {"series": 129, "length": 9})
+_SIZES: tuple[dict[str, Any], ...] = (
+    {},
+    {"series": 0},
+    {"length": 1},
+    {"series": 129, "length": 9},
+)
 
 
 def cases(width: str) -> Iterator[Case]:

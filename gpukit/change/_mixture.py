@@ -148,8 +148,8 @@ def fit_mixture(effect: Any, count: Any, *, radius: int = 2) -> Mixture:
             break
     if pixels < _MIN_PIXELS:
         raise ValueError(
-            f"the null is estimated from the image, which needs {_MIN_PIXELS} pixels that vary and "
-            f"have {MIN_DATES} dates; found {pixels}. For a few series, use gpukit.pettitt"
+            f"the null is estimated from the image, which needs {_MIN_PIXELS} pixels with noise "
+            f"and {MIN_DATES} dates; found {pixels}. For other series, use gpukit.pettitt"
         )
     with np.errstate(all="ignore"):
         return _fitted(tiles, radius)

@@ -41,7 +41,7 @@ def _serial_inflation(
     engine: KernelEngine, y: Array, *, lags: int, ranked: bool, critical: float
 ) -> Array:
     (inflation,) = _outputs(y, 1)
-    options = {"lags": lags, "ranked": ranked, "critical": critical}
+    options: dict[str, Any] = {"lags": lags, "ranked": ranked, "critical": critical}
     _launch(engine, "SerialInflation", y, 4 * y.shape[1], inflation=inflation, **options)
     return inflation
 
