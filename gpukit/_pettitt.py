@@ -29,6 +29,7 @@ class Pettitt(PixelTest):
     ----------
     statistic, pvalue
         K, and 2 exp(−6K² / (n³ + n²)), which assumes values independent from date to date.
+        After `harmonics`, it allows for the variance that their fit adds.
     index, index_after
         Where on the cube's time axis the pixel has its last value before the change, and its first
         after it; −1 if it has no change point.
@@ -130,7 +131,7 @@ def _test(order: np.ndarray, sharpen: bool, engine: Engine, block: Block) -> Arr
     status = block.status((split.spread == 0, Status.CONSTANT), (split.rise == 0, Status.SINGULAR))
     known, n = identified(status), xp.astype(split.count, split.rise.dtype)
     rise = xp.where(known, split.rise, xp.nan)
-    pvalue = 2 * xp.exp(-6 * (rise / n) ** 2 / (n + 1))
+    pvalue = 2 * xp.exp(-6 * (rise / n) ** 2 / ((n + 1) * block.inflation))
     positions = engine.put(np.append(-1, order))
     index, index_after = (
         xp.take(positions, xp.where(known, place + 1, 0)) for place in (split.before, split.after)

@@ -175,7 +175,8 @@ def test_intervals_cover_and_pvalues_hold_their_level(rng, harmonics):
     covered = np.mean((low <= truth) & (truth <= high), axis=1)
     assert ((covered > 0.925) & (covered < 0.975)).all(), covered
     assert 0.035 < np.mean(fit.pvalue < 0.05) < 0.062
-    assert 0.01 < np.mean(pettitt(y, time, harmonics=harmonics).pvalue < 0.05) < 0.05
+    # Pettitt's approximation is conservative in series as short as these.
+    assert 0.005 < np.mean(pettitt(y, time, harmonics=harmonics).pvalue < 0.05) < 0.05
 
 
 @pytest.mark.parametrize("width", ["f4", "f8"])
