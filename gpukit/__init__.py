@@ -7,11 +7,23 @@ import wrapt
 
 if TYPE_CHECKING:
     from cpu_fallback.status import Status
-    from gpukit import datasets, glm, landcover, regression, resampling, smallarea, survey, wavelets
+    from gpukit import (
+        change,
+        datasets,
+        glm,
+        landcover,
+        regression,
+        resampling,
+        smallarea,
+        survey,
+        wavelets,
+    )
     from gpukit._calibration import calibrate
     from gpukit._calibration.result import Calibration
     from gpukit._engines.base import EngineError
     from gpukit._fit import Fit
+    from gpukit._kendall import MannKendall, mann_kendall
+    from gpukit._pettitt import Pettitt, pettitt
     from gpukit._trend import Trend, trend
 
 __version__ = "0.1.0"
@@ -19,12 +31,17 @@ __all__ = [
     "Calibration",
     "EngineError",
     "Fit",
+    "MannKendall",
+    "Pettitt",
     "Status",
     "Trend",
     "calibrate",
+    "change",
     "datasets",
     "glm",
     "landcover",
+    "mann_kendall",
+    "pettitt",
     "regression",
     "resampling",
     "smallarea",
@@ -38,9 +55,13 @@ _HOMES = {
     "Calibration": "gpukit._calibration.result",
     "EngineError": "gpukit._engines.base",
     "Fit": "gpukit._fit",
+    "MannKendall": "gpukit._kendall",
+    "Pettitt": "gpukit._pettitt",
     "Status": "cpu_fallback.status",
     "Trend": "gpukit._trend",
     "calibrate": "gpukit._calibration",
+    "mann_kendall": "gpukit._kendall",
+    "pettitt": "gpukit._pettitt",
     "trend": "gpukit._trend",
 }
 
