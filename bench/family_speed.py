@@ -31,7 +31,7 @@ def in_r(call: str, y: np.ndarray, x: np.ndarray) -> float:
     code = f"""
     suppressMessages(library(robustbase)); X <- cbind(1, x); control <- lmrob.control()
     one <- function(y) suppressWarnings({call})
-    if (nrow(Y) > 1) one(Y[1, ])
+    if (nrow(Y) > 1) warmed <- one(Y[1, ])
     result <- seconds(for (k in seq_len(nrow(Y))) one(Y[k, ])) / nrow(Y)"""
     return float(run_r(code, Y=y, x=x)[0])
 
