@@ -23,3 +23,7 @@ class Status(IntEnum):
     """The two scenes have no usable linear relation."""
     NOT_ROBUST = 8
     """Too few observations to tell outliers from the rest, so the fit is least squares."""
+    INFINITE = 9
+    """The fit keeps improving as a coefficient grows, as when classes are separated."""
+    INVALID = 10
+    """The series holds a value that the model does not allow, such as a negative count."""

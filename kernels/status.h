@@ -8,4 +8,5 @@ enum Status {
     TOO_FEW = 4,
     SINGULAR = 5,
     NOT_ROBUST = 8,
+    INFINITE = 9,
 };
