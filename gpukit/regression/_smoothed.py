@@ -1,0 +1,228 @@
+"""What the smoothed estimators share: the start, the exact fit, and implicit gradients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, Self
+
+from array_api_compat import array_namespace
+
+from cpu_fallback import linalg
+from cpu_fallback.arrays import Array, apply_matrix, identity, nanmedian, transpose
+from cpu_fallback.irls import NORMAL_MAD, gram, irls
+from cpu_fallback.loss import Loss
+from cpu_fallback.smoothing import Smoothed, Sums, sandwich
+from cpu_fallback.status import Status
+from gpukit._arrays import needs_gradient, to_float, widest_float
+from gpukit._checks import between, whole_number
+from gpukit._engines.base import Arrays, Engine
+from gpukit._implicit import implicit_solution
+from gpukit._model import Model
+from gpukit.regression._gradient import Problem
+from gpukit.regression._linear import LinearEstimator
+
+_OK = int(Status.OK)
+# Standard errors this far below the usual come from ties, not from information.
+_COLLAPSE = 1e-5
+# An exact fit narrows the bandwidth by this factor, this many times.
+_NARROWING, _STAGES = 8, 11
+
+
+class KinkedLoss(Protocol):
+    """A batch of losses, bound to an engine."""
+
+    def fitted(self, coef: Array) -> Array: ...
+
+    def take(self, rows: Array) -> Self: ...
+
+    def minimise(self, y: Array, root: Array, floor: Array, **options: Any) -> Smoothed: ...
+
+
+class Start(NamedTuple):
+    """A rough fit. The search works on its residuals, in units of their spread."""
+
+    coef: Array
+    residual: Array  # NaN where missing
+    unit: Array
+    rounding: Array  # of a residual, relative to what the data's type can hold
+    status: Array  # OK if there is something to search for
+
+    def failing(self, where: Array, status: Status) -> "Start":
+        xp = array_namespace(self.status)
+        return self._replace(status=xp.where(where, int(status), self.status))
+
+
+class Found(NamedTuple):
+    """In the units of y, and relative to the start."""
+
+    coef: Array
+    smoothed: Array  # the same as coef unless the fit is exact
+    root: Array  # NaN unless the status is OK
+    iterations: Array
+    status: Array
+
+
+def robust_start(engine: Engine, y: Array, basis: Array, counted: Array | None = None) -> Start:
+    """A few steps of Huber's fit to the `counted` observations. `basis` is in the widest float."""
+    xp, stored = array_namespace(y), float(array_namespace(y).finfo(y.dtype).eps)
+    y = to_float(y, widest_float(y))
+    y = xp.where(xp.isfinite(y), y, xp.nan)
+    known = y if counted is None else xp.where(counted, y, xp.nan)
+    rough = engine.run(irls, known, basis, loss=Loss.HUBER, c=1.345, tol=0.01, max_iter=50)
+    residual = y - apply_matrix(basis, rough.coef)
+    missing = xp.isnan(residual)
+    mean = xp.sum(xp.where(missing, 0.0, xp.abs(residual)), axis=-1) / count_of(~missing, y)
+    size = xp.sum(xp.abs(rough.coef), axis=-1)
+    perfect = mean <= 8 * float(xp.finfo(y.dtype).eps) * size
+    # Where most of the data are tied, the MAD is on its way to zero.
+    unit = xp.where(rough.status == _OK, rough.scale, xp.where(perfect, 1.0, mean))
+    status = xp.where(perfect, int(Status.EXACT_FIT), xp.zeros_like(rough.status))
+    status = xp.where(xp.isnan(size), rough.status, status)
+    return Start(rough.coef, residual / unit[:, None], unit, 8 * stored * size / unit, status)
+
+
+def count_of(mask: Array, like: Array) -> Array:
+    xp = array_namespace(mask)
+    return xp.sum(xp.astype(mask, like.dtype), axis=-1)
+
+
+def centre_and_spread(residual: Array, used: Array) -> tuple[Array, Array]:
+    """The median of the used residuals, and their MAD about it as a standard deviation."""
+    xp = array_namespace(residual)
+    centre = nanmedian(xp.where(used, residual, xp.nan))
+    spread = nanmedian(xp.where(used, xp.abs(residual - centre[:, None]), xp.nan)) / NORMAL_MAD
+    return centre, xp.where(xp.isfinite(spread), spread, xp.nan)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SmoothedEstimator(LinearEstimator):
+    exact: bool = False
+    tol: float = 1e-6
+    max_iter: int = 300
+    length: int = 0  # this and `tracked` are set by `fit`
+    tracked: bool = False
+
+    @classmethod
+    def checked(cls, smooth: bool, tol: float, max_iter: int, **own: Any) -> Self:
+        if smooth not in (True, False):
+            raise TypeError(f"smooth must be True or False; got {smooth!r}")
+        return cls(
+            exact=not smooth,
+            tol=between("tol", tol, 0, 1),
+            max_iter=whole_number("max_iter", max_iter, minimum=1, maximum=10**6),
+            **own,
+        )
+
+    @property
+    def manner(self) -> str:
+        return "exact" if self.exact else "smoothed"
+
+    def fit(
+        self, model: Model, *columns: Array, engine: str | None, memory: int | str | None
+    ) -> dict[str, Any]:
+        tracked = needs_gradient(model.series.values, model.observed.matrix)
+        sized = replace(self, length=model.series.length, tracked=tracked)
+        return LinearEstimator.fit(sized, model, *columns, engine=engine, memory=memory)
+
+    def search(self, loss: KinkedLoss, start: Start, terms: int) -> Found:
+        """Smooth, and then find the exact fit where that is wanted or smoothing has failed."""
+        xp, y = array_namespace(start.residual), start.residual
+        width = 2 / xp.sqrt(count_of(~xp.isnan(y), y))
+        root = width[:, None, None] * identity(terms, y)
+        floor = width * xp.where(start.rounding > _COLLAPSE, start.rounding, _COLLAPSE) / 2
+        wanted = start.status == _OK
+        root = xp.where(wanted[:, None, None], root, xp.where(xp.isfinite(root), root, 0.0))
+        options = {"adapt": True, "tol": self.tol, "max_iter": self.max_iter}
+        if y.dtype == xp.float32:
+            options["tol"] = max(self.tol, 1e-3)
+        found = loss.minimise(y, root, xp.where(wanted, floor, xp.inf), **options)
+        status, iterations = xp.where(wanted, found.status, start.status), found.iterations
+
+        coef = xp.where(xp.isnan(found.coef), 0.0, found.coef)
+        sharpen = (wanted & (self.exact | (status == int(Status.EXACT_FIT)))) | (
+            status == int(Status.BOUNDARY)
+        )
+        rows = xp.nonzero(sharpen)[0]
+        if rows.shape[0]:
+            own = (xp.take(a, rows, axis=0) for a in (y, coef, root))
+            slots = xp.cumulative_sum(xp.astype(sharpen, xp.int64)) - 1
+            slots = xp.where(sharpen, slots, 0)
+            sharp = _sharpen(loss.take(rows), *own, self.max_iter)
+            sharp = Smoothed(*(xp.take(a, slots, axis=0) for a in sharp))
+            coef = xp.where(sharpen[:, None], sharp.coef, coef)
+            iterations = iterations + xp.where(sharpen, sharp.iterations, 0)
+            status = xp.where(sharpen & (sharp.status != _OK), sharp.status, status)
+
+        failed = xp.zeros_like(wanted)
+        for code in (Status.TOO_FEW, Status.SINGULAR, Status.INVALID):
+            failed = failed | (status == int(code))
+        unit = xp.where(failed, xp.nan, start.unit)[:, None]
+        root = xp.where((status == _OK)[:, None, None], found.root, xp.nan) * unit[..., None]
+        return Found(coef * unit, found.coef * unit, root, iterations, status)
+
+    def kept_for_gradients(self, x: Array, root: Array, smoothed: Array, final: Array) -> Arrays:
+        """The whitened design and both fits' residuals, which do not depend on the basis."""
+        return {"_u": x @ root, "_smoothed": smoothed, "_final": final} if self.tracked else {}
+
+    def around(
+        self, problem: Problem, x: Array, sums: Callable[[Array, Array], Sums], used: Array
+    ) -> tuple[Array, Array, Array]:
+        """The step from the fit, the smoothed residuals and the root, as functions of the data.
+
+        `x` holds the columns of the basis that the loss depends on. Both the score equations and
+        the sandwich's fixed point are differentiated, since the root moves with the data too.
+        """
+        xp, fit, terms = array_namespace(x), problem.fit, x.shape[-1]
+        fixed, u = x.detach(), fit["_u"].nan_to_num() * used[..., None]
+        base = linalg.inverse(gram(fixed, used)) @ transpose(fixed) @ u
+        residual = problem._replace(used=used).residual_like(fit["_smoothed"].nan_to_num())
+        lower = xp.nonzero(xp.tril(xp.ones_like(identity(terms, x))))
+
+        def unpack(unknowns: Array) -> tuple[Array, Array, Array]:
+            bend = xp.zeros_like(base)
+            bend[:, lower[0], lower[1]] = unknowns[:, terms:]
+            step = apply_matrix(base, unknowns[:, :terms])
+            return step, used * (residual - apply_matrix(x, step)), base + base @ bend
+
+        def equations(unknowns: Array) -> Array:
+            found = sums(*unpack(unknowns)[1:])
+            fixed_point = linalg.pack_lower(sandwich(found.hessian, found.variance))
+            return xp.concat([found.score, fixed_point], axis=1)
+
+        origin = xp.zeros_like(base[:, 0, :1]).expand(-1, terms + len(lower[0]))
+        step, residual, root = unpack(implicit_solution(equations, origin))
+        if not self.exact:
+            return step, residual, root
+
+        # An exact fit moves so that the terms at their kinks stay there.
+        narrow = 1e-7 * base
+        final = fit["_final"].nan_to_num() + (problem.residual - problem.residual.detach())
+
+        def at_kinks(unknowns: Array) -> Array:
+            moved = final - apply_matrix(x, apply_matrix(narrow, unknowns))
+            return sums(used * moved, narrow).score / 1e-7 - 1e-9 * unknowns
+
+        unknowns = implicit_solution(at_kinks, origin[:, :terms])
+        return apply_matrix(narrow, unknowns), residual, root
+
+
+def _sharpen(loss: KinkedLoss, y: Array, coef: Array, root: Array, max_iter: int) -> Smoothed:
+    """The exact minimum, as the limit of ever narrower smoothing.
+
+    Once only the terms at their kinks are within reach, the minimum is linear in the bandwidth.
+    So each stage starts from an extrapolation, and the last one is carried to a bandwidth of 0.
+    """
+    xp = array_namespace(y)
+    eps = float(xp.finfo(y.dtype).eps)
+    floor = xp.full_like(y[:, 0], 64 * eps)
+    options = {"adapt": False, "tol": max(1e-8, 100 * eps), "max_iter": max_iter}
+    ahead, iterations = xp.zeros_like(coef), xp.zeros_like(floor, dtype=xp.int32)
+    y = y - loss.fitted(coef)
+    for stage in range(_STAGES if y.dtype == xp.float64 else _STAGES // 3):
+        root = root / _NARROWING
+        found = loss.minimise(y - loss.fitted(ahead), root, floor, **options)
+        moved = ahead + found.coef
+        # Residuals are updated, not recomputed, so those at a kink keep all their digits.
+        y, coef, iterations = y - loss.fitted(moved), coef + moved, iterations + found.iterations
+        steady = xp.max(xp.abs(moved), axis=-1) < 100 * _NARROWING * root[:, 0, 0]
+        ahead = xp.where(steady[:, None] & (stage > 0), moved / _NARROWING, 0.0)
+    return Smoothed(coef + ahead * (_NARROWING / (_NARROWING - 1)), root, iterations, found.status)
