@@ -154,16 +154,26 @@ def _advance(live: dict[str, Array], sums: Sums, adapt: bool, tol: float) -> dic
     new = {"radius": radius, "last": step, "descent": xp.sum(sums.score * step, axis=-1)}
     if adapt:
         close = (length < 1) & (length < radius / 2)
-        target = cholesky(inverse @ sums.variance @ inverse)
+        target = cholesky(sandwich(sums.hessian, sums.variance))
+        # Where next to nothing is within reach, the sandwich says only that the root must grow.
+        known = xp.sum(target**2, axis=(1, 2), keepdims=True) < 1e4
+        target = xp.where(known, target, 2 * identity(root.shape[-1], root))
         moved, gap = _follow(live, target, close)
         new |= moved | {"last": xp.where(close[:, None], 0.0, step)}
         new["descent"] = xp.where(close, 0.0, new["descent"])
         new["radius"] = xp.where(close, 4.0, radius)
-        converged, length = (length <= tol) & (gap <= tol), length + xp.where(close, gap, 0.0)
+        converged = (length <= tol) & (gap <= tol)
         new["root"] = xp.where(converged[:, None, None], root @ target, new["root"])
     else:
-        flat = pull <= tol * noise
+        # Sharp kinks are far from quadratic. By convexity, the loss has surely fallen only while
+        # the slope keeps its sign, so a long step that passes the minimum is halved.
+        flat, half = pull <= tol * noise, live["last"] / 2
+        back = (slope < 0) & (stride > 1)
+        change = xp.where(back[:, None], -apply_matrix(root, half), change)
         change = xp.where(flat[:, None], 0.0, change)
+        new["last"] = xp.where(back[:, None], half, step)
+        new["descent"] = xp.where(back, live["descent"] / 2, new["descent"])
+        new["radius"] = xp.where(back, stride / 2, radius)
         converged = flat | (_norm(change) <= live["floor"])
     status = xp.where(converged, int(Status.OK), live["status"])
     new["status"] = xp.where(xp.isfinite(length), status, int(Status.SINGULAR))
@@ -173,7 +183,7 @@ def _advance(live: dict[str, Array], sums: Sums, adapt: bool, tol: float) -> dic
 def _follow(live: dict[str, Array], target: Array, close: Array) -> tuple[dict[str, Array], Array]:
     """Move the root towards root @ target where `close`. Also returns how far off that was.
 
-    The move is stretched while successive ones agree, and shortened when they reverse.
+    Short moves are stretched while they agree, and any are shortened when they reverse.
     """
     xp, eye = array_namespace(target), identity(target.shape[-1], target)
     shrinks = (eye > 0) & (target < 1)
@@ -181,10 +191,11 @@ def _follow(live: dict[str, Array], target: Array, close: Array) -> tuple[dict[s
     gap = xp.sqrt(xp.sum(drift**2, axis=(1, 2)))
     overlap = xp.sum(drift * live["drift"], axis=(1, 2))
     before = xp.sum(live["drift"] ** 2, axis=(1, 2))
-    relax = xp.where((overlap > 0.6 * before) & (live["relax"] < 16), 1.5, xp.ones_like(gap))
+    relax = xp.where((overlap > 0.7 * before) & (live["relax"] < 16), 1.25, xp.ones_like(gap))
     relax = xp.where((overlap < -0.3 * before) & (live["relax"] > 1 / 16), 0.6, relax)
     relax = live["relax"] * xp.where(close, relax, 1.0)
-    move = drift * xp.where(relax * gap > 2, 2 / gap, relax)[:, None, None]
+    limit = xp.where(gap > 2, 2 / gap, xp.where(gap > 0.1, 1.0, 0.1 / gap))
+    move = drift * xp.minimum(relax, limit)[:, None, None]
     factor = xp.where(shrinks, 1 / (1 - move), eye + move)
     close = close[:, None, None]
     root = xp.where(close, live["root"] @ factor, live["root"])

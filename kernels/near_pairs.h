@@ -33,48 +33,64 @@ template <class Team, int P> struct NearPairs {
         T* shares = a.shares + (series * a.copies + part % a.copies) * p * n;
         Small<V, P> d(team.scratch, p), own(team.scratch, p);
         Small<V, triangle(P)> hessian(team.scratch, triangle(p));
-        UNROLL for (int k = 0; k < p; ++k) {
-            UNROLL for (int l = 0; l <= k; ++l) hessian[at(k, l)] = V{};
+        UNROLL_SIZED for (int k = 0; k < p; ++k) {
+            UNROLL_SIZED for (int l = 0; l <= k; ++l) hessian[at(k, l)] = V{};
         }
 
-        for (i64 i = part; i < n; i += a.parts) {
+        ROLLED for (i64 i = part; i < n; i += a.parts) {
             const T high = T(2) * residual[i] - low[i];
             const i64 stop = a.stop[i];
-            UNROLL for (int k = 0; k < p; ++k) own[k] = V{};
-            for (i64 j = i + 1; j < stop && low[j] <= high; j += a.lanes) {
-                const i64 left = stop - j;
-                V squared{};
-                UNROLL for (int k = 0; k < p; ++k) {
-                    d[k] = load(u + k * n + j, left) - u[k * n + i];
-                    squared += d[k] * d[k];
+            UNROLL_SIZED for (int k = 0; k < p; ++k) own[k] = V{};
+            ROLLED for (i64 first = i + 1; first < stop && low[first] <= high; first += depth * a.lanes) {
+                V gaps[depth], sharpness[depth];
+                int count = 0;
+                for (i64 j = first; count < depth && j < stop && low[j] <= high; j += a.lanes, ++count) {
+                    V squared{};
+                    UNROLL_SIZED for (int k = 0; k < p; ++k) {
+                        const V difference = load(u + k * n + j, stop - j) - u[k * n + i];
+                        squared += difference * difference;
+                    }
+                    gaps[count] = residual[i] - load(residual + j, stop - j);
+                    sharpness[count] = inverse_bandwidth<T>(squared);
                 }
-                const SmoothKink<T, V> kink(residual[i] - load(residual + j, left), inverse_bandwidth<T>(squared));
-                const auto near = (load(low + j, left) <= high) & (lane_numbers() < T(left));
-                const V weight = near ? load(event + j, left) + event[i] : V{};
-                const V slope = weight * kink.slope, curvature = weight * kink.curvature;
-                UNROLL for (int k = 0; k < p; ++k) {
-                    const V pull = slope * d[k], bent = curvature * d[k];
-                    own[k] += pull;
-                    add(shares + k * n + j, left, pull);
-                    UNROLL for (int l = 0; l <= k; ++l) hessian[at(k, l)] += bent * d[l];
+                V slopes[depth], curvatures[depth];
+                for (int c = 0; c < depth && c < count; ++c) {
+                    const SmoothKink<T, V> kink(gaps[c], sharpness[c]);
+                    slopes[c] = kink.slope, curvatures[c] = kink.curvature;
+                }
+                for (int c = 0; c < depth && c < count; ++c) {
+                    const i64 j = first + c * a.lanes, left = stop - j;
+                    const auto near = (load(low + j, left) <= high) & (lane_numbers() < T(left));
+                    const V weight = near ? load(event + j, left) + event[i] : V{};
+                    const V slope = weight * slopes[c], curvature = weight * curvatures[c];
+                    UNROLL_SIZED for (int k = 0; k < p; ++k) {
+                        d[k] = load(u + k * n + j, left) - u[k * n + i];
+                        const V pull = slope * d[k], bent = curvature * d[k];
+                        own[k] += pull;
+                        add(shares + k * n + j, left, pull);
+                        UNROLL_SIZED for (int l = 0; l <= k; ++l) hessian[at(k, l)] += bent * d[l];
+                    }
                 }
             }
-            UNROLL for (int k = 0; k < p; ++k) add(shares + k * n + i, 1, team.sum(own[k]));
+            UNROLL_SIZED for (int k = 0; k < p; ++k) add(shares + k * n + i, 1, team.sum(own[k]));
         }
-        UNROLL for (int k = 0; k < p; ++k) {
-            UNROLL for (int l = 0; l <= k; ++l)
+        UNROLL_SIZED for (int k = 0; k < p; ++k) {
+            UNROLL_SIZED for (int l = 0; l <= k; ++l)
                 team.write(a.hessian + at(k, l), triangle(p), team.sum(hessian[at(k, l)]));
         }
     }
 
     // Lanes past `left` read zero and write nothing.
 #ifdef __CUDACC__
+    static constexpr int depth = 1;
     static DEVICE V lane_numbers() { return T(threadIdx.x); }
     static DEVICE V load(const T* from, i64 left) { return threadIdx.x < left ? from[threadIdx.x] : T(0); }
     static DEVICE void add(T* to, i64 left, V x) {
         if (threadIdx.x < left && x != T(0)) atomicAdd(to + threadIdx.x, x);
     }
 #else
+    // Each stage runs over several vectors, so that the processor can overlap their long chains.
+    static constexpr int depth = 32;
     static constexpr int width = Lanes<T>::count;
     static DEVICE V lane_numbers() {
         V numbers{};

@@ -39,14 +39,15 @@ template <class Team, int P> struct SmoothedQuantile {
         }
         const Scratch<V> gram = team.scratch.take(triangle(p));
         const V least_sharpness = T(0.5) / least_squares_scale(data, search, gram);
+        find_extra_variance(data, search, T(4 * a.q * (1 - a.q)));
 
         V status = splat<V>(T(NOT_CONVERGED)), iterations{};
-        for (i64 iteration = 0;; ++iteration) {
+        ROLLED for (i64 iteration = 0;; ++iteration) {
             if (a.adapt) status = search.least_pivot() < floor ? splat<V>(T(EXACT_FIT)) : status;
             const auto running = status == T(NOT_CONVERGED);
             if (iteration == a.max_iter || !any_lane(running)) break;
             add_up(data, search, team.scratch, T(a.q), least_sharpness);
-            fill_variance(search, gram, T(a.q * (1 - a.q)));
+            add_usual_variance(search, gram, T(a.q * (1 - a.q)));
             status = search.advance(status, floor, a.adapt, T(a.tol));
             iterations += running ? splat<V>(T(1)) : V{};
         }
@@ -62,57 +63,91 @@ template <class Team, int P> struct SmoothedQuantile {
         team.write(a.status, 1, status);
     }
 
-    // The root mean square residual. Leaves X'X in `gram`.
+    // The root mean square residual. Leaves X'X in `gram`, and its factor in the search's hessian.
     static DEVICE V least_squares_scale(Data& data, Search& search, Scratch<V> gram) {
-        const int p = data.terms();
-        data.accumulate_unweighted();
-        for (int k = 0; k < triangle(p); ++k) search.hessian[k] = gram[k] = data.gram[k];
-        UNROLL for (int j = 0; j < p; ++j) search.step[j] = data.step[j];
+        const int p = search.p;
+        ROLLED for (int j = 0; j < p; ++j) {
+            ROLLED for (int k = 0; k <= j + 1; ++k) {
+                V total{};
+                ROLLED for (i64 i = 0; i < data.steps; ++i) {
+                    const V y = data.y[i];
+                    total += y == y ? data.x(i, j) * (k > j ? y : data.x(i, k)) : V{};
+                }
+                total = data.team.sum(total);
+                if (k > j) search.step[j] = total;
+                else search.hessian[at(j, k)] = gram[at(j, k)] = total;
+            }
+        }
         V squares{};
-        for (i64 i = 0; i < data.steps; ++i) squares += or_zero(data.y[i] * data.y[i]);
+        ROLLED for (i64 i = 0; i < data.steps; ++i) squares += or_zero(data.y[i] * data.y[i]);
         factor<V>(search.hessian, search.p, T(0));
         const V explained = solve<V>(search.hessian, search.step, search.p);
         return root(magnitude(data.team.sum(squares) - explained) / data.count);
+    }
+
+    // Fills the data's residuals, which have no other use here.
+    static DEVICE void find_extra_variance(Data& data, Search& search, T limit) {
+        const int p = data.terms();
+        ROLLED for (i64 i = 0; i < data.steps; ++i) {
+            V leverage{};
+            UNROLL_SIZED for (int j = 0; j < p; ++j) {
+                V value = data.x(i, j);
+                UNROLL_SIZED for (int k = 0; k < j; ++k) value -= search.hessian[at(j, k)] * data.step[k];
+                data.step[j] = value, leverage += value * value * search.hessian[at(j, j)];
+            }
+            const auto high = (leverage > limit) & (data.y[i] == data.y[i]);
+            data.residual[i] = high ? (T(1) - limit / leverage) * T(0.25) : V{};
+        }
     }
 
     static DEVICE void add_up(Data& data, Search& search, Scratch<V> spare, T q, V least_sharpness) {
         const int p = data.terms();
         Small<V, P> coef(spare, p), u(spare, p), score(spare, p);
         Small<V, triangle(P)> lower(spare, triangle(p)), hessian(spare, triangle(p));
-        UNROLL for (int j = 0; j < p; ++j) {
+        UNROLL_SIZED for (int j = 0; j < p; ++j) {
             coef[j] = search.coef[j], score[j] = V{};
-            UNROLL for (int k = 0; k <= j; ++k) lower[at(j, k)] = search.lower[at(j, k)], hessian[at(j, k)] = V{};
+            UNROLL_SIZED for (int k = 0; k <= j; ++k) lower[at(j, k)] = search.lower[at(j, k)], hessian[at(j, k)] = V{};
         }
-        for (i64 i = 0; i < data.steps; ++i) {
+        ROLLED for (int k = 0; k < search.cells; ++k) search.variance[k] = V{};
+        ROLLED for (i64 i = 0; i < data.steps; ++i) {
             V r = data.y[i], squared{};
             const auto present = r == r;
-            UNROLL for (int k = 0; k < p; ++k) {
+            UNROLL_SIZED for (int k = 0; k < p; ++k) {
                 r -= data.x(i, k) * coef[k];
                 V value{};
-                UNROLL for (int j = k; j < p; ++j) value += data.x(i, j) * lower[at(j, k)];
+                UNROLL_SIZED for (int j = k; j < p; ++j) value += data.x(i, j) * lower[at(j, k)];
                 u[k] = value, squared += value * value;
             }
             const SmoothKink<T, V> kink(r, greatest(least_sharpness, inverse_bandwidth<T>(squared)));
             const V slope = present ? kink.slope + (q - T(1)) : V{};
             const V curvature = present ? kink.curvature : V{};
-            UNROLL for (int j = 0; j < p; ++j) {
+            UNROLL_SIZED for (int j = 0; j < p; ++j) {
                 score[j] += slope * u[j];
                 const V bent = curvature * u[j];
-                UNROLL for (int k = 0; k <= j; ++k) hessian[at(j, k)] += bent * u[k];
+                UNROLL_SIZED for (int k = 0; k <= j; ++k) hessian[at(j, k)] += bent * u[k];
+            }
+            if (any_lane(data.residual[i] > T(0))) {
+                const V extra = data.residual[i] * kink.bell * kink.bell;
+                UNROLL_SIZED for (int j = 0; j < p; ++j) {
+                    UNROLL_SIZED for (int k = 0; k <= j; ++k) search.variance[at(j, k)] += extra * u[j] * u[k];
+                }
             }
         }
-        UNROLL for (int j = 0; j < p; ++j) {
+        UNROLL_SIZED for (int j = 0; j < p; ++j) {
             search.score[j] = score[j];
-            UNROLL for (int k = 0; k <= j; ++k) search.hessian[at(j, k)] = hessian[at(j, k)];
+            UNROLL_SIZED for (int k = 0; k <= j; ++k) search.hessian[at(j, k)] = hessian[at(j, k)];
         }
         if constexpr (Team::cooperative) {
             ROLLED for (int j = 0; j < p; ++j) search.score[j] = data.team.sum(search.score[j]);
-            ROLLED for (int k = 0; k < triangle(p); ++k) search.hessian[k] = data.team.sum(search.hessian[k]);
+            ROLLED for (int k = 0; k < search.cells; ++k) {
+                search.hessian[k] = data.team.sum(search.hessian[k]);
+                search.variance[k] = data.team.sum(search.variance[k]);
+            }
         }
     }
 
-    // factor L' gram L
-    static DEVICE void fill_variance(Search& search, Scratch<V> gram, T factor) {
+    // Adds factor L' gram L.
+    static DEVICE void add_usual_variance(Search& search, Scratch<V> gram, T factor) {
         const int p = search.p;
         ROLLED for (int k = 0; k < p; ++k) {
             ROLLED for (int l = 0; l < p; ++l) {
@@ -123,7 +158,7 @@ template <class Team, int P> struct SmoothedQuantile {
             ROLLED for (int j = k; j < p; ++j) {
                 V total{};
                 ROLLED for (int l = j; l < p; ++l) total += search.lower[at(l, j)] * search.step[l];
-                search.variance[at(j, k)] = total;
+                search.variance[at(j, k)] += total;
             }
         }
     }

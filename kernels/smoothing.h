@@ -4,13 +4,20 @@
 #include "elementary.h"
 #include "status.h"
 
+// For loops over P terms. NVRTC would take seconds to unroll them in part when P is 0.
+#ifdef __CUDACC_RTC__
+#define UNROLL_SIZED _Pragma("unroll (P ? P : 1)")
+#else
+#define UNROLL_SIZED UNROLL
+#endif
+
 // The derivatives of E max(t + width Z, 0) in t, given 1 / width.
 template <class T, class V> struct SmoothKink {
-    V slope, curvature;
+    V slope, curvature, bell;
 
     DEVICE SmoothKink(V t, V sharpness) {
         const V z = least(magnitude(t) * sharpness, splat<V>(T(12)));
-        const V bell = exponential<T>(T(-0.5) * z * z);
+        bell = exponential<T>(T(-0.5) * z * z);
 #ifdef __CUDACC__
         const V tail = T(0.5) * erfc(z * T(0.7071067811865476));
 #else
@@ -36,17 +43,17 @@ template <class T, class V> DEVICE V inverse_bandwidth(V squared) {
 // The state of `minimise`. It is touched once a pass, so it lives in scratch for any size.
 // Scratch: 4 p + 5 triangle(p) + p².
 template <class T, class V> struct SmoothingSearch {
-    const int p;
+    const int p, cells;
     Scratch<V> coef, score, step, last, lower, hessian, variance, target, drift, work;
     V descent{}, radius = splat<V>(T(4)), relax = splat<V>(T(1));
 
     DEVICE SmoothingSearch(Scratch<V>& scratch, int p)
-        : p(p), coef(scratch.take(p)), score(scratch.take(p)), step(scratch.take(p)),
+        : p(p), cells(triangle(p)), coef(scratch.take(p)), score(scratch.take(p)), step(scratch.take(p)),
           last(scratch.take(p)), lower(scratch.take(triangle(p))), hessian(scratch.take(triangle(p))),
           variance(scratch.take(triangle(p))), target(scratch.take(triangle(p))),
           drift(scratch.take(triangle(p))), work(scratch.take(p * p)) {
         ROLLED for (int j = 0; j < p; ++j) coef[j] = last[j] = V{};
-        ROLLED for (int k = 0; k < triangle(p); ++k) drift[k] = V{};
+        ROLLED for (int k = 0; k < cells; ++k) drift[k] = V{};
     }
 
     static DEVICE int either(int j, int k) { return at(greatest(j, k), least(j, k)); }
@@ -76,18 +83,22 @@ template <class T, class V> struct SmoothingSearch {
         noise = root(noise);
         const V pull = root(dot(score, score));
         const V ridge = pull / radius + T(64) * Limits<T>::epsilon * (noise + trace);
-        ROLLED for (int j = 0; j < p; ++j) hessian[at(j, j)] += ridge, step[j] = score[j];
-        factor<V>(hessian, p, T(0));
-        descent = solve<V>(hessian, step, p);
-        V length = root(dot(step, step)), moved{};
+        ROLLED for (int k = 0; k < cells; ++k) work[k] = hessian[k];
+        ROLLED for (int j = 0; j < p; ++j) work[at(j, j)] += ridge, step[j] = score[j];
+        factor<V>(work, p, T(0));
+        const V promised = solve<V>(work, step, p), length = root(dot(step, step));
+        V moved{};
 
         const auto flat = pull <= (adapt ? T(-1) : tol) * noise;
+        const auto back = (slope < T(0)) & (stride > (adapt ? Limits<T>::infinity() : T(1)));
+        descent = back ? descent * T(0.5) : promised;
+        radius = back ? stride * T(0.5) : radius;
         ROLLED for (int j = 0; j < p; ++j) {
             V change{};
-            ROLLED for (int k = 0; k <= j; ++k) change += lower[at(j, k)] * step[k];
-            coef[j] += running & !flat ? change : V{};
+            last[j] = back ? last[j] * T(0.5) : step[j];
+            ROLLED for (int k = 0; k <= j; ++k) change += lower[at(j, k)] * last[k];
+            coef[j] += running & !flat ? (back ? -change : change) : V{};
             moved += change * change;
-            last[j] = step[j];
         }
         auto converged = running & (flat | (root(moved) <= floor));
         if (adapt) {
@@ -95,7 +106,6 @@ template <class T, class V> struct SmoothingSearch {
             const V gap = find_target();
             converged = running & (length <= tol) & (gap <= tol);
             follow(close, converged, gap);
-            length += close ? gap : V{};
         }
         status = converged ? splat<V>(T(OK)) : status;
         return running & !(length < Limits<T>::infinity()) ? splat<V>(T(SINGULAR)) : status;
@@ -105,6 +115,8 @@ template <class T, class V> struct SmoothingSearch {
     // Fill `target` with the sandwich's Cholesky factor less the identity, where a pivot d under
     // 1 counts as 1 − 1/d. Returns its norm.
     DEVICE V find_target() {
+        V failed = factor<V>(hessian, p, T(0));
+        V trace{};
         ROLLED for (int side = 0; side < 2; ++side) {
             ROLLED for (int j = 0; j < p; ++j) {
                 ROLLED for (int k = 0; k < p; ++k) step[k] = side ? work[k * p + j] : variance[either(j, k)];
@@ -115,13 +127,15 @@ template <class T, class V> struct SmoothingSearch {
                 }
             }
         }
-        factor<V>(target, p, T(0));
+        ROLLED for (int j = 0; j < p; ++j) trace += target[at(j, j)];
+        failed += factor<V>(target, p, T(0));
+        const auto known = (failed == T(0)) & (trace < T(1e4));
         V squares{};
         ROLLED for (int k = 0; k < p; ++k) {
-            const V pivot = T(1) / root(target[at(k, k)]);
+            const V pivot = known ? T(1) / root(target[at(k, k)]) : splat<V>(T(2));
             target[at(k, k)] = pivot < T(1) ? T(1) - T(1) / pivot : pivot - T(1);
             ROLLED for (int j = k; j < p; ++j) {
-                if (j > k) target[at(j, k)] *= pivot;
+                if (j > k) target[at(j, k)] = known ? target[at(j, k)] * pivot : V{};
                 squares += target[at(j, k)] * target[at(j, k)];
             }
         }
@@ -130,14 +144,15 @@ template <class T, class V> struct SmoothingSearch {
 
     template <class Mask> DEVICE void follow(Mask close, Mask converged, V gap) {
         V overlap{}, before{};
-        ROLLED for (int k = 0; k < triangle(p); ++k) {
+        ROLLED for (int k = 0; k < cells; ++k) {
             overlap += target[k] * drift[k], before += drift[k] * drift[k];
             drift[k] = close ? target[k] : drift[k];
         }
-        const auto agrees = close & (overlap > T(0.6) * before) & (relax < T(16));
+        const auto agrees = close & (overlap > T(0.7) * before) & (relax < T(16));
         const auto reverses = close & (overlap < T(-0.3) * before) & (relax > T(0.0625));
-        relax = agrees ? relax * T(1.5) : reverses ? relax * T(0.6) : relax;
-        const V share = converged ? splat<V>(T(1)) : relax * gap > T(2) ? T(2) / gap : relax;
+        relax = agrees ? relax * T(1.25) : reverses ? relax * T(0.6) : relax;
+        const V one = splat<V>(T(1)), limit = gap > T(2) ? T(2) / gap : greatest(T(0.1) / gap, one);
+        const V share = converged ? one : least(relax, limit);
 
         ROLLED for (int k = 0; k < p; ++k) {
             const V move = share * target[at(k, k)];

@@ -52,10 +52,11 @@ def _running(values: Array) -> Array:
 
 def in_order(values: Array, order: Array) -> Array:
     """Each series of (series, n) or (series, p, n) values in its own `order`."""
-    xp = array_namespace(values)
-    if values.ndim == 3:
-        order = xp.broadcast_to(order[:, None, :], values.shape)
-    return xp.take_along_axis(values, order, axis=-1)
+    xp, (*rows, length) = array_namespace(values), values.shape
+    # One flat index is several times quicker than take_along_axis.
+    starts = xp.reshape(indices(math.prod(rows), order) * length, (*rows, 1))
+    flat = xp.reshape(starts + (order if values.ndim == 2 else order[:, None, :]), (-1,))
+    return xp.reshape(xp.take(xp.reshape(values, (-1,)), flat, axis=0), values.shape)
 
 
 def sort_rows(

@@ -216,11 +216,20 @@ class QuantileEstimator(SmoothedEstimator):
             "coef": start.coef + found.coef,
             "cov": found.root @ transpose(found.root),
             "scale": centre_and_spread(final, present)[1],
-            "df": degrees_of_freedom(count - terms, 1.0, 0.0),
+            "df": self._degrees_of_freedom(count, terms),
             "count": xp.astype(count, xp.int64),
             "iterations": found.iterations,
             "status": found.status,
         }
+
+    def _degrees_of_freedom(self, count: Array, terms: int) -> Array:
+        """The errors rest on the order of √n residuals near the quantile.
+
+        The constants match the tails of coef / se in simulated samples. Exact fits vary more.
+        """
+        xp = array_namespace(count)
+        near = (10 if self.exact else 28) * self.q * (1 - self.q) * xp.sqrt(count)
+        return degrees_of_freedom(xp.minimum(near, count - terms), 1.0, 0.0)
 
     def smooth(self, problem: Problem) -> Arrays:
         residual, basis, used, _ = problem

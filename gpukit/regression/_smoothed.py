@@ -23,8 +23,8 @@ from gpukit.regression._linear import LinearEstimator
 _OK = int(Status.OK)
 # Standard errors this far below the usual come from ties, not from information.
 _COLLAPSE = 1e-5
-# An exact fit narrows the bandwidth by this factor, this many times.
-_NARROWING, _STAGES = 8, 11
+# An exact fit narrows the bandwidth by this power of the float's epsilon (to 1e-10), in stages.
+_SHARPEST, _STAGES = 0.64, 11
 
 
 class KinkedLoss(Protocol):
@@ -126,36 +126,31 @@ class SmoothedEstimator(LinearEstimator):
     def search(self, loss: KinkedLoss, start: Start, terms: int) -> Found:
         """Smooth, and then find the exact fit where that is wanted or smoothing has failed."""
         xp, y = array_namespace(start.residual), start.residual
-        width = 2 / xp.sqrt(count_of(~xp.isnan(y), y))
-        root = width[:, None, None] * identity(terms, y)
-        floor = width * xp.where(start.rounding > _COLLAPSE, start.rounding, _COLLAPSE) / 2
+        width = 2 / xp.sqrt(1 + count_of(~xp.isnan(y), y))
+        floor = width / 2 * xp.where(start.rounding > _COLLAPSE, start.rounding, _COLLAPSE)
         wanted = start.status == _OK
-        root = xp.where(wanted[:, None, None], root, xp.where(xp.isfinite(root), root, 0.0))
-        options = {"adapt": True, "tol": self.tol, "max_iter": self.max_iter}
-        if y.dtype == xp.float32:
-            options["tol"] = max(self.tol, 1e-3)
-        found = loss.minimise(y, root, xp.where(wanted, floor, xp.inf), **options)
-        status, iterations = xp.where(wanted, found.status, start.status), found.iterations
-
-        coef = xp.where(xp.isnan(found.coef), 0.0, found.coef)
-        sharpen = (wanted & (self.exact | (status == int(Status.EXACT_FIT)))) | (
-            status == int(Status.BOUNDARY)
+        found = loss.minimise(
+            y,
+            width[:, None, None] * identity(terms, y),
+            xp.where(wanted, floor, xp.inf),
+            adapt=True,
+            tol=self.tol if y.dtype == xp.float64 else max(self.tol, 1e-3),
+            max_iter=self.max_iter,
         )
-        rows = xp.nonzero(sharpen)[0]
-        if rows.shape[0]:
-            own = (xp.take(a, rows, axis=0) for a in (y, coef, root))
-            slots = xp.cumulative_sum(xp.astype(sharpen, xp.int64)) - 1
-            slots = xp.where(sharpen, slots, 0)
-            sharp = _sharpen(loss.take(rows), *own, self.max_iter)
-            sharp = Smoothed(*(xp.take(a, slots, axis=0) for a in sharp))
+        status, iterations = xp.where(wanted, found.status, start.status), found.iterations
+        coef = xp.where(xp.isnan(found.coef), 0.0, found.coef)
+
+        sharpen = wanted & ((status == int(Status.EXACT_FIT)) | self.exact)
+        sharpen = sharpen | (status == int(Status.BOUNDARY))
+        if xp.any(sharpen):
+            sharp = _exact_minimum(loss, y, found, width, sharpen, self.max_iter)
             coef = xp.where(sharpen[:, None], sharp.coef, coef)
             iterations = iterations + xp.where(sharpen, sharp.iterations, 0)
             status = xp.where(sharpen & (sharp.status != _OK), sharp.status, status)
 
-        failed = xp.zeros_like(wanted)
-        for code in (Status.TOO_FEW, Status.SINGULAR, Status.INVALID):
-            failed = failed | (status == int(code))
-        unit = xp.where(failed, xp.nan, start.unit)[:, None]
+        unit = start.unit[:, None]
+        for failure in (Status.TOO_FEW, Status.SINGULAR, Status.INVALID):
+            unit = xp.where(status[:, None] == int(failure), xp.nan, unit)
         root = xp.where((status == _OK)[:, None, None], found.root, xp.nan) * unit[..., None]
         return Found(coef * unit, found.coef * unit, root, iterations, status)
 
@@ -205,24 +200,35 @@ class SmoothedEstimator(LinearEstimator):
         return apply_matrix(narrow, unknowns), residual, root
 
 
-def _sharpen(loss: KinkedLoss, y: Array, coef: Array, root: Array, max_iter: int) -> Smoothed:
-    """The exact minimum, as the limit of ever narrower smoothing.
+def _exact_minimum(
+    loss: KinkedLoss, y: Array, smoothed: Smoothed, width: Array, wanted: Array, max_iter: int
+) -> Smoothed:
+    """The limit of ever narrower smoothing, for the `wanted` series. The others get any value.
 
     Once only the terms at their kinks are within reach, the minimum is linear in the bandwidth.
     So each stage starts from an extrapolation, and the last one is carried to a bandwidth of 0.
     """
-    xp = array_namespace(y)
-    eps = float(xp.finfo(y.dtype).eps)
-    floor = xp.full_like(y[:, 0], 64 * eps)
+    xp, rows = array_namespace(y), array_namespace(y).nonzero(wanted)[0]
+    loss, eps = loss.take(rows), float(xp.finfo(y.dtype).eps)
+    y, width, coef, root, _, status = (xp.take(a, rows, axis=0) for a in (y, width, *smoothed))
+    coef = xp.where((status == _OK)[:, None], coef, 0.0)
+    widest = xp.where(status == _OK, xp.max(xp.abs(root), axis=(1, 2)), 0.0)
+    widest = xp.maximum(widest, width)[:, None]
+    narrowing = (widest / width[:, None] / eps**_SHARPEST) ** (1 / _STAGES)
+
+    floor, eye = xp.full_like(width, 64 * eps), identity(coef.shape[-1], y)
     options = {"adapt": False, "tol": max(1e-8, 100 * eps), "max_iter": max_iter}
     ahead, iterations = xp.zeros_like(coef), xp.zeros_like(floor, dtype=xp.int32)
     y = y - loss.fitted(coef)
-    for stage in range(_STAGES if y.dtype == xp.float64 else _STAGES // 3):
-        root = root / _NARROWING
-        found = loss.minimise(y - loss.fitted(ahead), root, floor, **options)
+    for stage in range(1, _STAGES + 1):
+        width = widest / narrowing**stage
+        found = loss.minimise(y - loss.fitted(ahead), width[..., None] * eye, floor, **options)
         moved = ahead + found.coef
         # Residuals are updated, not recomputed, so those at a kink keep all their digits.
         y, coef, iterations = y - loss.fitted(moved), coef + moved, iterations + found.iterations
-        steady = xp.max(xp.abs(moved), axis=-1) < 100 * _NARROWING * root[:, 0, 0]
-        ahead = xp.where(steady[:, None] & (stage > 0), moved / _NARROWING, 0.0)
-    return Smoothed(coef + ahead * (_NARROWING / (_NARROWING - 1)), root, iterations, found.status)
+        steady = xp.max(xp.abs(moved), axis=-1, keepdims=True) < 100 * narrowing * width
+        ahead = xp.where(steady & (stage > 1), moved / narrowing, 0.0)
+
+    limit = found._replace(coef=coef + ahead * narrowing / (narrowing - 1), iterations=iterations)
+    slots = xp.where(wanted, xp.cumulative_sum(xp.astype(wanted, xp.int64)) - 1, 0)
+    return Smoothed(*(xp.take(values, slots, axis=0) for values in limit))
