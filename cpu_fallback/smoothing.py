@@ -191,9 +191,10 @@ def _follow(live: dict[str, Array], target: Array, close: Array) -> tuple[dict[s
     gap = xp.sqrt(xp.sum(drift**2, axis=(1, 2)))
     overlap = xp.sum(drift * live["drift"], axis=(1, 2))
     before = xp.sum(live["drift"] ** 2, axis=(1, 2))
-    relax = xp.where((overlap > 0.7 * before) & (live["relax"] < 16), 1.25, xp.ones_like(gap))
-    relax = xp.where((overlap < -0.3 * before) & (live["relax"] > 1 / 16), 0.6, relax)
-    relax = live["relax"] * xp.where(close, relax, 1.0)
+    relax = live["relax"]
+    agrees = close & (relax < 16) & (overlap > xp.where(relax < 0.9, 0.1 * before, 0.7 * before))
+    reverses = close & (relax > 1 / 16) & (overlap < -0.3 * before)
+    relax = xp.where(agrees, relax * 1.25, xp.where(reverses, relax * 0.64, relax))
     limit = xp.where(gap > 2, 2 / gap, xp.where(gap > 0.1, 1.0, 0.1 / gap))
     move = drift * xp.minimum(relax, limit)[:, None, None]
     factor = xp.where(shrinks, 1 / (1 - move), eye + move)

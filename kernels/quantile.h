@@ -20,7 +20,7 @@ template <class T> struct QuantileArgs {
     double tol;
 };
 
-// Scratch: that of Regression and SmoothingSearch, and when P is 0, 3 p + 2 triangle(p).
+// Scratch: that of Regression and SmoothingSearch, triangle(p), and when P is 0, 3 p + 2 triangle(p).
 template <class Team, int P> struct SmoothedQuantile {
     using T = typename Team::T;
     using V = typename Team::V;
@@ -65,23 +65,26 @@ template <class Team, int P> struct SmoothedQuantile {
 
     // The root mean square residual. Leaves X'X in `gram`, and its factor in the search's hessian.
     static DEVICE V least_squares_scale(Data& data, Search& search, Scratch<V> gram) {
-        const int p = search.p;
-        ROLLED for (int j = 0; j < p; ++j) {
-            ROLLED for (int k = 0; k <= j + 1; ++k) {
-                V total{};
-                ROLLED for (i64 i = 0; i < data.steps; ++i) {
-                    const V y = data.y[i];
-                    total += y == y ? data.x(i, j) * (k > j ? y : data.x(i, k)) : V{};
-                }
-                total = data.team.sum(total);
-                if (k > j) search.step[j] = total;
-                else search.hessian[at(j, k)] = gram[at(j, k)] = total;
-            }
+        const int p = data.terms();
+        UNROLL_SIZED for (int j = 0; j < p; ++j) {
+            search.step[j] = V{};
+            UNROLL_SIZED for (int k = 0; k <= j; ++k) gram[at(j, k)] = V{};
         }
         V squares{};
-        ROLLED for (i64 i = 0; i < data.steps; ++i) squares += or_zero(data.y[i] * data.y[i]);
-        factor<V>(search.hessian, search.p, T(0));
-        const V explained = solve<V>(search.hessian, search.step, search.p);
+        ROLLED for (i64 i = 0; i < data.steps; ++i) {
+            const V y = data.y[i];
+            squares += or_zero(y * y);
+            UNROLL_SIZED for (int j = 0; j < p; ++j) {
+                const V x = y == y ? data.x(i, j) : V{};
+                search.step[j] += x * or_zero(y);
+                UNROLL_SIZED for (int k = 0; k <= j; ++k) gram[at(j, k)] += x * data.x(i, k);
+            }
+        }
+        ROLLED for (int j = 0; j < search.p; ++j) search.step[j] = data.team.sum(search.step[j]);
+        ROLLED for (int k = 0; k < search.cells; ++k) search.hessian[k] = gram[k] = data.team.sum(gram[k]);
+        search.decompose(search.hessian);
+        search.divide_step(search.hessian, true);
+        const V explained = search.dot(search.step, search.step);
         return root(magnitude(data.team.sum(squares) - explained) / data.count);
     }
 
@@ -93,7 +96,8 @@ template <class Team, int P> struct SmoothedQuantile {
             UNROLL_SIZED for (int j = 0; j < p; ++j) {
                 V value = data.x(i, j);
                 UNROLL_SIZED for (int k = 0; k < j; ++k) value -= search.hessian[at(j, k)] * data.step[k];
-                data.step[j] = value, leverage += value * value * search.hessian[at(j, j)];
+                value *= search.hessian[at(j, j)];
+                data.step[j] = value, leverage += value * value;
             }
             const auto high = (leverage > limit) & (data.y[i] == data.y[i]);
             data.residual[i] = high ? (T(1) - limit / leverage) * T(0.25) : V{};
@@ -117,6 +121,11 @@ template <class Team, int P> struct SmoothedQuantile {
                 V value{};
                 UNROLL_SIZED for (int j = k; j < p; ++j) value += data.x(i, j) * lower[at(j, k)];
                 u[k] = value, squared += value * value;
+            }
+            if (Team::cooperative && !any_lane(r * r < T(49) * squared)) {  // most of a long series
+                const V slope = r > T(0) ? splat<V>(q) : present ? splat<V>(q - T(1)) : V{};
+                UNROLL_SIZED for (int j = 0; j < p; ++j) score[j] += slope * u[j];
+                continue;
             }
             const SmoothKink<T, V> kink(r, greatest(least_sharpness, inverse_bandwidth<T>(squared)));
             const V slope = present ? kink.slope + (q - T(1)) : V{};

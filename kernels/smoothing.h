@@ -64,6 +64,32 @@ template <class T, class V> struct SmoothingSearch {
         return total;
     }
 
+    // A = C C' in place, with 1 / C on the diagonal and NaN where it fails. The unrolled loops of
+    // cholesky.h would double the time to compile.
+    DEVICE void decompose(Scratch<V> a) const {
+        ROLLED for (int j = 0; j < p; ++j) {
+            ROLLED for (int k = 0; k <= j; ++k) {
+                V rest = a[at(j, k)];
+                ROLLED for (int l = 0; l < k; ++l) rest -= a[at(j, l)] * a[at(k, l)];
+                a[at(j, k)] = k < j ? rest * a[at(k, k)] : T(1) / root(rest);
+            }
+        }
+    }
+
+    // Overwrite `step` with C⁻¹ step, and unless `halfway`, that with C'⁻¹ of it.
+    DEVICE void divide_step(Scratch<V> a, bool halfway = false) {
+        ROLLED for (int j = 0; j < p; ++j) {
+            V rest = step[j];
+            ROLLED for (int k = 0; k < j; ++k) rest -= a[at(j, k)] * step[k];
+            step[j] = rest * a[at(j, j)];
+        }
+        ROLLED for (int j = halfway ? -1 : p - 1; j >= 0; --j) {
+            V rest = step[j];
+            ROLLED for (int k = j + 1; k < p; ++k) rest -= a[at(k, j)] * step[k];
+            step[j] = rest * a[at(j, j)];
+        }
+    }
+
     DEVICE V least_pivot() const {
         V pivot = lower[0];
         ROLLED for (int j = 1; j < p; ++j) pivot = least(lower[at(j, j)], pivot);
@@ -85,8 +111,9 @@ template <class T, class V> struct SmoothingSearch {
         const V ridge = pull / radius + T(64) * Limits<T>::epsilon * (noise + trace);
         ROLLED for (int k = 0; k < cells; ++k) work[k] = hessian[k];
         ROLLED for (int j = 0; j < p; ++j) work[at(j, j)] += ridge, step[j] = score[j];
-        factor<V>(work, p, T(0));
-        const V promised = solve<V>(work, step, p), length = root(dot(step, step));
+        decompose(work);
+        divide_step(work);
+        const V promised = dot(score, step), length = root(dot(step, step));
         V moved{};
 
         const auto flat = pull <= (adapt ? T(-1) : tol) * noise;
@@ -115,12 +142,12 @@ template <class T, class V> struct SmoothingSearch {
     // Fill `target` with the sandwich's Cholesky factor less the identity, where a pivot d under
     // 1 counts as 1 − 1/d. Returns its norm.
     DEVICE V find_target() {
-        V failed = factor<V>(hessian, p, T(0));
+        decompose(hessian);
         V trace{};
         ROLLED for (int side = 0; side < 2; ++side) {
             ROLLED for (int j = 0; j < p; ++j) {
                 ROLLED for (int k = 0; k < p; ++k) step[k] = side ? work[k * p + j] : variance[either(j, k)];
-                solve<V>(hessian, step, p);
+                divide_step(hessian);
                 ROLLED for (int k = 0; k < p; ++k) {
                     if (!side) work[j * p + k] = step[k];
                     else if (k <= j) target[at(j, k)] = step[k];
@@ -128,14 +155,14 @@ template <class T, class V> struct SmoothingSearch {
             }
         }
         ROLLED for (int j = 0; j < p; ++j) trace += target[at(j, j)];
-        failed += factor<V>(target, p, T(0));
-        const auto known = (failed == T(0)) & (trace < T(1e4));
+        decompose(target);
+        const auto known = (target[cells - 1] < Limits<T>::infinity()) & (trace < T(1e4));
         V squares{};
         ROLLED for (int k = 0; k < p; ++k) {
-            const V pivot = known ? T(1) / root(target[at(k, k)]) : splat<V>(T(2));
+            const V pivot = known ? T(1) / target[at(k, k)] : splat<V>(T(2));
             target[at(k, k)] = pivot < T(1) ? T(1) - T(1) / pivot : pivot - T(1);
             ROLLED for (int j = k; j < p; ++j) {
-                if (j > k) target[at(j, k)] = known ? target[at(j, k)] * pivot : V{};
+                if (j > k) target[at(j, k)] = known ? target[at(j, k)] : V{};
                 squares += target[at(j, k)] * target[at(j, k)];
             }
         }
@@ -148,9 +175,9 @@ template <class T, class V> struct SmoothingSearch {
             overlap += target[k] * drift[k], before += drift[k] * drift[k];
             drift[k] = close ? target[k] : drift[k];
         }
-        const auto agrees = close & (overlap > T(0.7) * before) & (relax < T(16));
+        const auto agrees = close & (overlap > (relax < T(0.9) ? T(0.1) * before : T(0.7) * before)) & (relax < T(16));
         const auto reverses = close & (overlap < T(-0.3) * before) & (relax > T(0.0625));
-        relax = agrees ? relax * T(1.25) : reverses ? relax * T(0.6) : relax;
+        relax = agrees ? relax * T(1.25) : reverses ? relax * T(0.64) : relax;
         const V one = splat<V>(T(1)), limit = gap > T(2) ? T(2) / gap : greatest(T(0.1) / gap, one);
         const V share = converged ? one : least(relax, limit);
 

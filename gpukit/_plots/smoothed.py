@@ -55,23 +55,23 @@ def survival_figure(fit: Fit, event: Any, index: Any) -> NotebookFigure:
     figure = NotebookFigure(11, 4)
     figure.suptitle(f"{fit.method}: {Status(int(_one(bare(fit.status), index, 0))).name}")
     data, curve = figure.subplots(1, 2)
-    factor, time = np.exp(fitted), np.exp(logs)
-    data.plot(factor[seen], time[seen], ".", color=_DATA, markersize=4, label="events")
-    data.plot(factor[~seen], time[~seen], "^", color=_OUTLIER, markersize=3, label="censored")
-    data.set(xlabel="fitted stretch of time, against the mean of X", ylabel="time")
+    time = np.exp(logs)
+    data.plot(fitted[seen], time[seen], ".", color=_DATA, markersize=4, label="events")
+    data.plot(fitted[~seen], time[~seen], "^", color=_OUTLIER, markersize=3, label="censored")
+    data.set(xlabel="fitted log time, less its mean", ylabel="time")
     curve.set(xlabel="time, rescaled to the mean of X", ylabel="survival", ylim=(0, 1.02))
     if not time.size:
         return figure
 
-    baseline = time / factor
+    baseline = np.exp(logs - fitted)
     order = np.lexsort((~seen, baseline))
     survival = np.cumprod(1 - seen[order] / np.arange(order.size, 0, -1))
     curve.step(baseline[order], survival, where="post", color=_FIT)
-    curve.set_xscale("log")
+    curve.set_xlim(left=0)
     if survival[-1] <= 0.5:
-        median, ends = baseline[order][survival <= 0.5][0], np.array([factor.min(), factor.max()])
-        data.plot(ends, median * ends, color=_FIT, linewidth=1.2, label="fitted median")
-    data.set(xscale="log", yscale="log")
+        median, ends = baseline[order][survival <= 0.5][0], np.array([fitted.min(), fitted.max()])
+        data.plot(ends, median * np.exp(ends), color=_FIT, linewidth=1.2, label="fitted median")
+    data.set_yscale("log")
     data.legend(frameon=False)
     return figure
 

@@ -20,6 +20,7 @@ def cases(width: str) -> Iterator[Case]:
     yield quantile(partial(noisy_lines, terms=3, series=17, shared=False, q=0.7))
     yield quantile(partial(noisy_lines, terms=2, series=17, q=0.9, adapt=False))
     yield quantile(partial(noisy_lines, terms=3, series=1, length=801, q=0.8))
+    yield quantile(partial(noisy_lines, terms=6, series=1, length=161))
     yield quantile(partial(noisy_lines, terms=2, series=0))
     for terms in (1, 2, 5):
         yield pairs(partial(sorted_rows, terms=terms))

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 from array_api_compat import array_namespace, is_dask_array
 
@@ -11,7 +11,7 @@ from gpukit._arrays import device_of, float_width, move, to_float, to_host
 from gpukit._fit import Fit
 from gpukit._model import Design, Model, check_aligned, linear_model
 from gpukit.regression._pair_loss import PairLoss
-from gpukit.regression._rank import RankEstimator, clusters_of, slopes_of, with_intercept
+from gpukit.regression._rank import RankEstimator, clusters_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -20,8 +20,6 @@ class AftFit(Fit):
 
     `scale` is the spread of the uncensored residuals, which censoring makes too small.
     """
-
-    _event: Array
 
     def plot(self, index: int | tuple[int, ...] | None = None) -> Any:
         """A matplotlib Figure: the times and the baseline survival of the series at `index`.
@@ -32,7 +30,7 @@ class AftFit(Fit):
             return super().plot()
         from gpukit._plots.smoothed import survival_figure
 
-        return survival_figure(self, self._event, () if index is None else index)
+        return survival_figure(self, self._columns[0], () if index is None else index)
 
 
 def fit_aft(
@@ -85,12 +83,9 @@ def fit_aft(
     check_aligned(time, event, "time and event")
     if model.terms[0] == "intercept" and formula:
         model = _without_intercept(model)
-    if not model.terms:
-        raise ValueError("the model needs a covariate: it has no intercept to estimate")
     estimator = GehanEstimator.checked(smooth, tol, max_iter, clusters=clusters_of(model, groups))
     model, event = _in_log_time(model, model.column(event, "event"))
-    values = slopes_of(estimator.fit(with_intercept(model), event, engine=engine, memory=memory))
-    return AftFit._build(model.labels, **values | {"_model": model}, _event=event)
+    return AftFit._build(model.labels, **estimator.fit(model, event, engine=engine, memory=memory))
 
 
 def _without_intercept(model: Model) -> Model:
@@ -129,13 +124,19 @@ def _in_log_time(model: Model, event: Array) -> tuple[Model, Array]:
 
 @dataclass(frozen=True, kw_only=True)
 class GehanEstimator(RankEstimator):
+    slopes_only: bool = True
+    additive_errors: ClassVar[bool] = False
+
     @property
     def method(self) -> str:
         return f"Gehan accelerated failure time, {self.manner}{self.clustering}"
+
+    def simulate(self, mean: Array, scale: Array, uniform: Array, *columns: Array) -> Array:
+        raise ValueError("fit_aft assumes no distribution to draw times from; resample its rows")
 
     def _intercept_errors(
         self, loss: PairLoss, x: Array, residual: Array, root: Array
     ) -> tuple[Array, Array]:
         """Censoring hides the intercept, which is dropped from the result."""
         xp = array_namespace(root)
-        return xp.ones_like(root[:, 0, 0]) * root[:, 0, 0] ** 2, xp.zeros_like(root[:, 0, :])
+        return root[:, 0, 0] ** 2, xp.zeros_like(root[:, 0, :])

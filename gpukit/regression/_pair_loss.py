@@ -50,6 +50,10 @@ def _running(values: Array) -> Array:
     return xp.concat([xp.zeros_like(values[..., :1]), xp.cumulative_sum(values, axis=-1)], axis=-1)
 
 
+def _trace(matrices: Array) -> Array:
+    return array_namespace(matrices).sum(diagonal(matrices), axis=-1)[:, None, None]
+
+
 def in_order(values: Array, order: Array) -> Array:
     """Each series of (series, n) or (series, p, n) values in its own `order`."""
     xp, (*rows, length) = array_namespace(values), values.shape
@@ -86,20 +90,21 @@ def ordered_shares(values: Array, rows: SortedRows, within: Clusters | None = No
     xp, event = array_namespace(values), rows.event[:, None, :]
     used = xp.astype(xp.isfinite(rows.low), values.dtype)[:, None, :]
 
+    # A row may count among its own partners, since its difference from itself is zero.
     def before(terms: Array) -> Array:
-        running = _running(terms)
         if within is None:
-            return running[..., :-1]
+            return xp.cumulative_sum(terms, axis=-1)
+        running = _running(terms)
         start = constant(within.edges()[np.sort(within.codes)], terms, xp.int64)
-        return running[..., :-1] - xp.take(running, start, axis=2)
+        return running[..., 1:] - xp.take(running, start, axis=2)
 
     def after(terms: Array) -> Array:
         running = xp.cumulative_sum(terms, axis=-1)
         ends = running[..., -1:] if within is None else xp.take(running, rows.stop - 1, axis=2)
         return ends - running
 
-    shares = values * (used * before(event) - event * after(used))
-    return shares + event * after(values) - used * before(event * values)
+    as_later = used * (values * before(event) - before(event * values))
+    return as_later + event * (after(values) - values * after(used))
 
 
 @dataclass(frozen=True)
@@ -111,7 +116,7 @@ class PairLoss:
     absorbed: Array  # the part of `gram` whose scatter the fit itself takes out of the residuals
     correlation: Array | None  # pairs within a cluster weigh 1 − correlation
     clusters: Clusters | None
-    iid: bool
+    covariance: str | None  # "sandwich" or "iid"; None if the size of the variance is enough
     run: Callable[..., NearSums]
     narrowing: float = 1.0
 
@@ -123,7 +128,7 @@ class PairLoss:
         event: Array,
         *,
         clusters: Clusters | None,
-        iid: bool,
+        covariance: str | None,
         run: Callable[..., NearSums],
     ) -> Self:
         """`x` is (n, p) or (series, n, p), without the intercept."""
@@ -138,7 +143,7 @@ class PairLoss:
         else:
             parts = (clusters.sums(x * white[:, k : k + 1, :]) for k in range(x.shape[1]))
             absorbed = sum(part @ transpose(part) for part in parts)
-        return cls(x, used, event, gram, absorbed, None, clusters, iid, run)
+        return cls(x, used, event, gram, absorbed, None, clusters, covariance, run)
 
     def fitted(self, coef: Array) -> Array:
         return (coef[:, None, :] @ self.x)[:, 0, :]
@@ -180,17 +185,22 @@ class PairLoss:
         xp = array_namespace(residual)
         shares, hessian = self.shares(residual, root, ordered=self.clusters is not None)
         score, gram = xp.sum(shares, axis=-1) / 2, transpose(root) @ self.gram @ root
-        if self.iid:
-            count = xp.sum(self.used, axis=-1)[:, None, None]
-            return Sums(score, hessian, count * (count + 1) / 3 * gram)
+        count = xp.sum(self.used, axis=-1)[:, None, None]
+        if self.covariance is None:
+            return Sums(score, hessian, count**3 / 3 * gram)
+        if self.covariance == "iid":
+            # The Hessian is then a multiple of X'X, and this makes the sandwich use only that.
+            rate = _trace(hessian) / _trace(gram)
+            shaped = hessian / xp.where(rate > 0, rate, 1.0)
+            shaped = xp.where(rate > 0, shaped @ linalg.inverse(gram) @ shaped, gram)
+            return Sums(score, hessian, count * (count + 1) / 3 * shaped)
         # The score is a U-statistic, whose variance is that of its shares. What the fit absorbs
         # of them is put back at the average rate, so a lone category still has a variance.
         shares = shares if self.clusters is None else self.clusters.sums(shares)
         units = self.units()[:, None, None]
         variance = shares @ transpose(shares) * (units / (units - 1))
-        rate = xp.sum(diagonal(variance), axis=-1) / xp.sum(diagonal(gram), axis=-1)
         absorbed = transpose(root) @ self.absorbed @ root
-        return Sums(score, hessian, variance + rate[:, None, None] * absorbed)
+        return Sums(score, hessian, variance + _trace(variance) / _trace(gram) * absorbed)
 
     def narrowed(self) -> Self:
         length = self.x.shape[-1]
@@ -200,7 +210,7 @@ class PairLoss:
         xp, narrowed = array_namespace(y), self.narrowed()
         y = xp.where(xp.isnan(y), 0.0, y)
         if not options["adapt"]:
-            return minimise(replace(self, iid=True), y, root, floor, **options)
+            return minimise(replace(self, covariance=None), y, root, floor, **options)
         if narrowed is self:
             return minimise(self, y, root, floor, **options)
         rough = minimise(narrowed, y, root, floor, adapt=True, tol=0.01, max_iter=40)

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from array_api_compat import array_namespace
+from scipy.special import ndtri
 
 from cpu_fallback.arrays import Array, apply_matrix, transpose
 from cpu_fallback.quantile import CheckLoss, smoothed_quantile
@@ -133,7 +134,11 @@ def fit_quantile(
         xp, place = array_namespace(first["status"]), first["status"].ndim
         names = (name for name, value in first.items() if hasattr(value, "shape"))
         values = first | {name: xp.stack([f[name] for f in fits], axis=place) for name in names}
-    values |= {"method": f"Quantile regression, {estimator.manner}", "_model": spread}
+    values |= {
+        "method": f"Quantile regression, {estimator.manner}",
+        "_model": spread,
+        "_estimator": None,
+    }
     return QuantileFit._build(spread.labels, **values, q=levels)
 
 
@@ -189,13 +194,19 @@ class _OnEngine:
 @dataclass(frozen=True, kw_only=True)
 class QuantileEstimator(SmoothedEstimator):
     q: float = 0.5
+    usual_error = 2.0
 
     @property
     def method(self) -> str:
         return f"Quantile regression, {self.manner}, q = {self.q:g}"
 
-    def search_values(self, terms: int) -> int:
-        return self.length * (6 + 3 * terms) + 20 * terms**2
+    def row_bytes(self, length: int, terms: int, *, own_design: bool) -> int:
+        more = length * (10 + 3 * terms) + 20 * terms**2
+        return super().row_bytes(length, terms, own_design=own_design) + 8 * more
+
+    def simulate(self, mean: Array, scale: Array, uniform: Array, *columns: Array) -> Array:
+        """Normal errors whose quantile q is zero."""
+        return super().simulate(mean - scale * float(ndtri(self.q)), scale, uniform, *columns)
 
     def solve(
         self, engine: Engine, y: Array, basis: Array, tolerance: float, *columns: Array
@@ -209,10 +220,8 @@ class QuantileEstimator(SmoothedEstimator):
         start = start.failing(at_edge, Status.BOUNDARY)
         found = self.search(_OnEngine(engine, basis, self.q), start, terms)
 
-        residual = start.residual * start.unit[:, None]
-        final = residual - apply_matrix(basis, found.coef)
-        smoothed = residual - apply_matrix(basis, found.smoothed) if self.tracked else None
-        return self.kept_for_gradients(basis, found.root, smoothed, final) | {
+        final, _, kept = self.residuals(engine, basis, start, found)
+        return kept | {
             "coef": start.coef + found.coef,
             "cov": found.root @ transpose(found.root),
             "scale": centre_and_spread(final, present)[1],

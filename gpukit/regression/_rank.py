@@ -1,5 +1,6 @@
 """Rank regression with Wilcoxon scores, and the estimator that censored fits share with it."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -78,23 +79,26 @@ def fit_rank(
     >>> round(float(fit_rank(y, x).coef[1]), 1)
     3.0
     """
-    iid = one_of("covariance", covariance, ("sandwich", "iid")) == "iid"
+    one_of("covariance", covariance, ("sandwich", "iid"))
     if isinstance(correlation, str):
         one_of("correlation, unless it is a number,", correlation, ("auto",))
-    elif correlation not in (0, 1):
-        between("correlation", correlation, 0, 1)
+    elif not 0 <= (correlation := between("correlation", correlation, -math.inf)) <= 1:
+        raise ValueError(f"correlation must be in [0, 1], or 'auto'; got {correlation}")
     if groups is None and correlation != 0:
         raise ValueError(f"correlation={correlation!r} weighs pairs within groups; give groups=")
-    if groups is not None and iid:
+    if groups is not None and covariance == "iid":
         raise ValueError("covariance='iid' assumes independent errors, so it takes no groups=")
     model = linear_model(y, X, data=data, intercept=intercept, axis=axis, dim=dim)
-    own = {"clusters": clusters_of(model, groups), "correlation": correlation, "iid": iid}
-    estimator = RankEstimator.checked(smooth, tol, max_iter, **own)
-    if _starts_with_ones(model):
-        values = estimator.fit(model, engine=engine, memory=memory)
-    else:
-        values = slopes_of(estimator.fit(with_intercept(model), engine=engine, memory=memory))
-    return Fit._build(model.labels, **values | {"_model": model})
+    estimator = RankEstimator.checked(
+        smooth,
+        tol,
+        max_iter,
+        slopes_only=not _starts_with_ones(model),
+        clusters=clusters_of(model, groups),
+        correlation=correlation,
+        covariance=covariance,
+    )
+    return Fit._build(model.labels, **estimator.fit(model, engine=engine, memory=memory))
 
 
 def clusters_of(model: Model, groups: Any) -> Clusters | None:
@@ -110,26 +114,21 @@ def _starts_with_ones(model: Model) -> bool:
         return bool(xp.all((first == 1) | xp.isnan(first)))
 
 
-def with_intercept(model: Model) -> Model:
-    with device_of(model.observed.matrix):
-        matrix = to_float(model.observed.matrix, float_width(model.observed.matrix))
-        xp = array_namespace(matrix)
-        matrix = xp.concat([xp.ones_like(matrix[..., :1]), matrix], axis=-1)
-    return replace(model, observed=Design(matrix), terms=("intercept", *model.terms))
-
-
-def slopes_of(values: dict[str, Any]) -> dict[str, Any]:
-    slopes = {name: values[name][..., 1:] for name in ("coef", "se")}
-    return values | slopes | {"cov": values["cov"][..., 1:, 1:]}
+def _with_ones(design: Array) -> Array:
+    with device_of(design):
+        xp, design = array_namespace(design), to_float(design, float_width(design))
+        return xp.concat([xp.ones_like(design[..., :1]), design], axis=-1)
 
 
 @dataclass(frozen=True, kw_only=True)
 class RankEstimator(SmoothedEstimator):
-    """The design's first column must be constant. A column given to `fit` holds the events."""
+    """A column given to `fit` holds the events."""
 
+    slopes_only: bool = False  # if not, the design's first column is constant
     clusters: Clusters | None = None
     correlation: float | str = 0.0
-    iid: bool = False
+    covariance: str = "sandwich"
+    usual_error = 1.2
 
     @property
     def method(self) -> str:
@@ -144,15 +143,27 @@ class RankEstimator(SmoothedEstimator):
         weights = f", correlation {self.correlation}" * (self.correlation != 0)
         return f", {groups:,} groups{f' ({lost:,} rows have none)' * bool(lost)}{weights}"
 
-    def search_values(self, terms: int) -> int:
-        return self.length * (16 + 14 * terms)
+    def row_bytes(self, length: int, terms: int, *, own_design: bool) -> int:
+        more = length * (16 + 14 * terms) + 20 * terms**2
+        return super().row_bytes(length, terms, own_design=own_design) + 8 * more
 
-    def fit(
-        self, model: Model, *columns: Array, engine: str | None, memory: int | str | None
-    ) -> dict[str, Any]:
-        if len(model.terms) < 2:
+    def fit(self, model: Model, *columns: Array, **options: Any) -> dict[str, Any]:
+        if len(model.terms) + self.slopes_only < 2:
             raise ValueError("ranks estimate slopes, so the model needs a term besides a constant")
-        return super().fit(model, *columns, engine=engine, memory=memory)
+        full = model
+        if self.slopes_only:
+            full = replace(model, observed=Design(_with_ones(model.observed.matrix)))
+        values = super().fit(full, *columns, **options)
+        if self.slopes_only:
+            values |= {name: values[name][..., 1:] for name in ("coef", "se")}
+            values["cov"] = values["cov"][..., 1:, 1:]
+        # Resampled rows would lose their clusters.
+        return values | {"_model": model} | ({"_estimator": None} if self.clusters else {})
+
+    def refit(self, engine: Engine, y: Array, design: Array, *columns: Array) -> Array:
+        if self.slopes_only:
+            return super().refit(engine, y, _with_ones(design), *columns)[:, 1:]
+        return super().refit(engine, y, design, *columns)
 
     def solve(
         self, engine: Engine, y: Array, basis: Array, tolerance: float, *columns: Array
@@ -180,19 +191,14 @@ class RankEstimator(SmoothedEstimator):
             loss = replace(loss, correlation=xp.full_like(units, self.correlation))
         found = self.search(loss, start, slopes)
 
-        def residuals(coef: Array) -> Array:
-            return start.residual * start.unit[:, None] - apply_matrix(basis[..., 1:], coef)
-
-        final, smoothed = residuals(found.coef), residuals(found.smoothed)
+        final, smoothed, kept = self.residuals(engine, basis[..., 1:], start, found)
         fit = self._results(loss, basis, found.coef, final, smoothed, found.root)
         status = found.status
         no_noise = (status == int(Status.OK)) & ~xp.isfinite(fit["cov"][:, 0, 0])
         status = xp.where(no_noise, int(Status.EXACT_FIT), status)
         spare = xp.minimum(units, count_of(events, units)) - (slopes + 1)
-        kept = self.kept_for_gradients(basis[..., 1:], found.root, smoothed, final)
-        if kept:
-            correlation = xp.zeros_like(units) if loss.correlation is None else loss.correlation
-            kept |= {"_event": event, "_correlation": correlation}
+        if loss.correlation is not None:
+            kept["_correlation"] = loss.correlation
         return kept | {
             "coef": start.coef + fit["coef"],
             "cov": xp.where((status == int(Status.OK))[:, None, None], fit["cov"], xp.nan),
@@ -206,15 +212,15 @@ class RankEstimator(SmoothedEstimator):
     def smooth(self, problem: Problem) -> Arrays:
         fit, x = problem.fit, problem.basis[..., 1:]
         used = fit["_final"].isfinite().to(x.dtype)
-        loss = self._loss(problem.basis, used, fit["_event"], lambda run, rows: run(rows))
-        if self.correlation != 0:
-            loss = replace(loss, correlation=fit["_correlation"])
+        event = used * (fit.get("_column0", 1) == 1)
+        loss = self._loss(problem.basis, used, event, lambda run, rows: run(rows))
+        loss = replace(loss, correlation=fit.get("_correlation"))
         step, smoothed, root = self.around(problem, x, loss.sums, used)
         final = problem.residual - apply_matrix(x, step)
         return self._results(loss, problem.basis, step, final, smoothed, root)
 
     def _loss(self, basis: Array, used: Array, event: Array, run: Any) -> PairLoss:
-        build = partial(PairLoss.of, clusters=self.clusters, iid=self.iid, run=run)
+        build = partial(PairLoss.of, clusters=self.clusters, covariance=self.covariance, run=run)
         return build(basis[..., 1:], used, event)
 
     def _results(
@@ -246,7 +252,7 @@ class RankEstimator(SmoothedEstimator):
         # An error in the slopes moves the median by its value at the x of the central residuals.
         lever = apply_matrix(transpose(x), weights) / density[:, None]
         variance, shared = count / 4, xp.zeros_like(lever)
-        if not self.iid:
+        if self.covariance == "sandwich":
             sides = used * xp.tanh(4 * z) / 2
             known = xp.where(xp.isfinite(root), root, 0.0)
             influence = loss.influence(xp.where(xp.isfinite(residual), residual, 0.0), known)

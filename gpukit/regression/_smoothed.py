@@ -1,22 +1,21 @@
 """What the smoothed estimators share: the start, the exact fit, and implicit gradients."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
-from array_api_compat import array_namespace
+from array_api_compat import array_namespace, is_torch_array
 
 from cpu_fallback import linalg
-from cpu_fallback.arrays import Array, apply_matrix, identity, nanmedian, transpose
+from cpu_fallback.arrays import Array, apply_matrix, constant, identity, transpose
 from cpu_fallback.irls import NORMAL_MAD, gram, irls
 from cpu_fallback.loss import Loss
 from cpu_fallback.smoothing import Smoothed, Sums, sandwich
 from cpu_fallback.status import Status
-from gpukit._arrays import needs_gradient, to_float, widest_float
+from gpukit._arrays import to_float, widest_float
 from gpukit._checks import between, whole_number
 from gpukit._engines.base import Arrays, Engine
 from gpukit._implicit import implicit_solution
-from gpukit._model import Model
 from gpukit.regression._gradient import Problem
 from gpukit.regression._linear import LinearEstimator
 
@@ -86,11 +85,17 @@ def count_of(mask: Array, like: Array) -> Array:
 
 
 def centre_and_spread(residual: Array, used: Array) -> tuple[Array, Array]:
-    """The median of the used residuals, and their MAD about it as a standard deviation."""
+    """The median of the used residuals, and their interquartile range as a standard deviation."""
     xp = array_namespace(residual)
-    centre = nanmedian(xp.where(used, residual, xp.nan))
-    spread = nanmedian(xp.where(used, xp.abs(residual - centre[:, None]), xp.nan)) / NORMAL_MAD
-    return centre, xp.where(xp.isfinite(spread), spread, xp.nan)
+    ordered = xp.sort(xp.where(used, residual, xp.inf), axis=-1, stable=False)
+    last = count_of(used, residual)[:, None] - 1
+    place = xp.where(last > 0, last, 0.0) * constant([0.25, 0.5, 0.75], residual)
+    below, above = (
+        xp.take_along_axis(ordered, xp.astype(whole(place), xp.int64), axis=-1)
+        for whole in (xp.floor, xp.ceil)
+    )
+    quartiles = below + (above - below) * (place - xp.floor(place))
+    return quartiles[:, 1], (quartiles[:, 2] - quartiles[:, 0]) / (2 * NORMAL_MAD)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,8 +103,7 @@ class SmoothedEstimator(LinearEstimator):
     exact: bool = False
     tol: float = 1e-6
     max_iter: int = 300
-    length: int = 0  # this and `tracked` are set by `fit`
-    tracked: bool = False
+    usual_error: ClassVar[float]  # √n times a standard error, in units of the residuals' spread
 
     @classmethod
     def checked(cls, smooth: bool, tol: float, max_iter: int, **own: Any) -> Self:
@@ -116,18 +120,15 @@ class SmoothedEstimator(LinearEstimator):
     def manner(self) -> str:
         return "exact" if self.exact else "smoothed"
 
-    def fit(
-        self, model: Model, *columns: Array, engine: str | None, memory: int | str | None
-    ) -> dict[str, Any]:
-        tracked = needs_gradient(model.series.values, model.observed.matrix)
-        sized = replace(self, length=model.series.length, tracked=tracked)
-        return LinearEstimator.fit(sized, model, *columns, engine=engine, memory=memory)
-
     def search(self, loss: KinkedLoss, start: Start, terms: int) -> Found:
         """Smooth, and then find the exact fit where that is wanted or smoothing has failed."""
         xp, y = array_namespace(start.residual), start.residual
-        width = 2 / xp.sqrt(1 + count_of(~xp.isnan(y), y))
-        floor = width / 2 * xp.where(start.rounding > _COLLAPSE, start.rounding, _COLLAPSE)
+        width = self.usual_error / xp.sqrt(1 + count_of(~xp.isnan(y), y))
+        floor = (
+            width
+            / self.usual_error
+            * xp.where(start.rounding > _COLLAPSE, start.rounding, _COLLAPSE)
+        )
         wanted = start.status == _OK
         found = loss.minimise(
             y,
@@ -154,9 +155,16 @@ class SmoothedEstimator(LinearEstimator):
         root = xp.where((status == _OK)[:, None, None], found.root, xp.nan) * unit[..., None]
         return Found(coef * unit, found.coef * unit, root, iterations, status)
 
-    def kept_for_gradients(self, x: Array, root: Array, smoothed: Array, final: Array) -> Arrays:
-        """The whitened design and both fits' residuals, which do not depend on the basis."""
-        return {"_u": x @ root, "_smoothed": smoothed, "_final": final} if self.tracked else {}
+    def residuals(
+        self, engine: Engine, x: Array, start: Start, found: Found
+    ) -> tuple[Array, Array, Arrays]:
+        """Those of the fit and of the smoothed fit, and what `around` needs on any other basis."""
+        residual = start.residual * start.unit[:, None]
+        final = residual - apply_matrix(x, found.coef)
+        smoothed = residual - apply_matrix(x, found.smoothed) if self.exact else final
+        if not is_torch_array(engine.home):
+            return final, smoothed, {}
+        return final, smoothed, {"_u": x @ found.root, "_smoothed": smoothed, "_final": final}
 
     def around(
         self, problem: Problem, x: Array, sums: Callable[[Array, Array], Sums], used: Array
