@@ -1,12 +1,13 @@
 """Rank, quantile and censored fits beside R's rq and conquer, on simulated data.
 
-python -m bench.smoothed_speed [batch] [long] [growth] [million]
+python -m bench.smoothed_speed [batch] [long] [growth] [million-rank] [million-aft]
 """
 
 import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
@@ -54,39 +55,47 @@ def long() -> None:
     print(f"  conquer, without errors: {np.median(peer) * 1e3:.0f} ms; {ratio(peer, ours)} times")
 
 
-def one_fit(method: str, length: int) -> tuple[float, float]:
-    """Seconds, and the peak gigabytes of the whole process."""
+def one_fit(method: str, length: int) -> tuple[float, float, float]:
+    """Seconds, processor seconds, and the peak gigabytes of the whole process."""
     y, x = simulated((), length, 5)
     limit = np.random.default_rng(1).gamma(2, size=length) - 1
+    times, event = np.exp(np.minimum(y, limit)), y <= limit
 
-    def fit(rows: int) -> float:
-        start = time.perf_counter()
+    def fit(rows: int) -> np.ndarray:
+        start = np.array([time.perf_counter(), time.process_time()])
         if method == "rank":
             result = fit_rank(y[:rows], x[:rows])
         else:
-            times, event = np.exp(np.minimum(y, limit)[:rows]), (y <= limit)[:rows]
-            result = fit_aft(times, x[:rows], event=event)
+            result = fit_aft(times[:rows], x[:rows], event=event[:rows])
         assert result.status == 0
-        return time.perf_counter() - start
+        return np.array([time.perf_counter(), time.process_time()]) - start
 
     fit(100)
-    seconds = np.median([fit(length) for _ in range(3 if length <= 10_000 else 1)])
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    seconds = np.median([fit(length) for _ in range(3 if length <= 10_000 else 1)], axis=0)
+    return *seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def growth(lengths: tuple[int, ...] = (10_000, 100_000)) -> None:
-    for method in ("rank", "aft"):
+def growth(methods: tuple[str, ...], lengths: tuple[int, ...]) -> None:
+    for method in methods:
         times = []
         for length in lengths:
             with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-                seconds, peak = fresh.submit(one_fit, method, length).result()
+                seconds, busy, peak = fresh.submit(one_fit, method, length).result()
             times.append(seconds)
             rise = f", {seconds / times[0]:.1f} times the first" * (len(times) > 1)
-            print(f"{method}, {length:,} x 5: {seconds:.2f} s, {peak:.2f} GB{rise}", flush=True)
+            cost = f"{seconds:.2f} s ({busy:.2f} s of processor time), {peak:.2f} GB"
+            print(f"{method}, {length:,} x 5: {cost}{rise}", flush=True)
 
+
+PARTS = {
+    "batch": batch,
+    "long": long,
+    "growth": partial(growth, ("rank", "aft"), (10_000, 100_000)),
+    "million-rank": partial(growth, ("rank",), (10**6,)),
+    "million-aft": partial(growth, ("aft",), (10**6,)),
+}
 
 if __name__ == "__main__":
-    parts = {"batch": batch, "long": long, "growth": growth, "million": lambda: growth((10**6,))}
     print(machine())
     for part in sys.argv[1:] or ("batch", "long", "growth"):
-        parts[part]()
+        PARTS[part]()

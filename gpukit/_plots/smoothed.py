@@ -33,7 +33,7 @@ def quantile_figure(fit: Fit, levels: tuple[float, ...], index: Any) -> Notebook
     for k, term in enumerate(terms):
         axes = figure.add_subplot(down, across, k + 1)
         axes.plot(q, middle[order, k], "o-", color=_FIT, markersize=4, label=names[0])
-        band = {"color": _FIT, "alpha": 0.2, "linewidth": 0, "label": names[1]}
+        band: dict[str, Any] = {"color": _FIT, "alpha": 0.2, "linewidth": 0, "label": names[1]}
         axes.fill_between(q, low[order, k], high[order, k], **band)
         if axes.get_ylim()[0] < 0 < axes.get_ylim()[1]:
             axes.axhline(0, color=_DATA, linewidth=0.8)

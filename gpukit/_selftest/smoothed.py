@@ -79,4 +79,4 @@ def sorted_rows(
     order = np.arange(series)[:, None], np.lexsort((low, np.broadcast_to(segment, low.shape)))
     floats = (residual[order], low[order], event[order], u[order].transpose(0, 2, 1))
     stop = np.searchsorted(segment, segment, side="right").astype(np.int64)
-    return (SortedRows(*(a.astype(width) for a in floats), stop),), {}
+    return (SortedRows._make([*(a.astype(width) for a in floats), stop]),), {}

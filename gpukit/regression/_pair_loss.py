@@ -82,11 +82,12 @@ def sort_rows(
         codes = xp.broadcast_to(constant(within.codes, low, xp.int64), order.shape)
         order = in_order(order, xp.argsort(in_order(codes, order), axis=-1, stable=True))
         stop = constant(within.edges()[1:][np.sort(within.codes)], low, xp.int64)
-    return SortedRows(*(in_order(a, order) for a in (residual, low, event, u)), stop), order
+    residual, low, event, u = (in_order(values, order) for values in (residual, low, event, u))
+    return SortedRows(residual, low, event, u, stop), order
 
 
 def ordered_shares(values: Array, rows: SortedRows, within: Clusters | None = None) -> Array:
-    """For each row, Σ eventᵢ (valuesⱼ − valuesᵢ) over its pairs i < j. `values` is (series, p, n)."""
+    """For each row of `values` (series, p, n), Σ eventᵢ (valuesⱼ − valuesᵢ) over its pairs i<j."""
     xp, event = array_namespace(values), rows.event[:, None, :]
     used = xp.astype(xp.isfinite(rows.low), values.dtype)[:, None, :]
 

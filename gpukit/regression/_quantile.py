@@ -93,7 +93,8 @@ def fit_quantile(
     """Fit conditional quantiles to each series: minimise Σ r (q − 1(r < 0)).
 
     Standard errors are a sandwich, and hold when the spread of the errors depends on `X`. It
-    resists outliers in `y`, not in `X`. On tensors, series that have standard errors pass gradients.
+    resists outliers in `y`, not in `X`. On tensors, series that have standard errors pass
+    gradients.
 
     Parameters
     ----------
