@@ -20,7 +20,7 @@ template <class T> struct QuantileArgs {
     double tol;
 };
 
-// Scratch: that of Regression and SmoothingSearch, triangle(p), and when P is 0, 3 p + 2 triangle(p).
+// Scratch: that of Regression and SmoothingSearch, triangle(p), and when P is 0, 3 p + triangle(p).
 template <class Team, int P> struct SmoothedQuantile {
     using T = typename Team::T;
     using V = typename Team::V;
@@ -107,10 +107,10 @@ template <class Team, int P> struct SmoothedQuantile {
     static DEVICE void add_up(Data& data, Search& search, Scratch<V> spare, T q, V least_sharpness) {
         const int p = data.terms();
         Small<V, P> coef(spare, p), u(spare, p), score(spare, p);
-        Small<V, triangle(P)> lower(spare, triangle(p)), hessian(spare, triangle(p));
+        Small<V, triangle(P)> hessian(spare, triangle(p));
         UNROLL_SIZED for (int j = 0; j < p; ++j) {
             coef[j] = search.coef[j], score[j] = V{};
-            UNROLL_SIZED for (int k = 0; k <= j; ++k) lower[at(j, k)] = search.lower[at(j, k)], hessian[at(j, k)] = V{};
+            UNROLL_SIZED for (int k = 0; k <= j; ++k) hessian[at(j, k)] = V{};
         }
         ROLLED for (int k = 0; k < search.cells; ++k) search.variance[k] = V{};
         ROLLED for (i64 i = 0; i < data.steps; ++i) {
@@ -119,7 +119,7 @@ template <class Team, int P> struct SmoothedQuantile {
             UNROLL_SIZED for (int k = 0; k < p; ++k) {
                 r -= data.x(i, k) * coef[k];
                 V value{};
-                UNROLL_SIZED for (int j = k; j < p; ++j) value += data.x(i, j) * lower[at(j, k)];
+                UNROLL_SIZED for (int j = k; j < p; ++j) value += data.x(i, j) * search.lower[at(j, k)];
                 u[k] = value, squared += value * value;
             }
             if (Team::cooperative && !any_lane(r * r < T(49) * squared)) {  // most of a long series

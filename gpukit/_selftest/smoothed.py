@@ -49,7 +49,7 @@ def noisy_lines(
     root = np.tile(np.eye(terms) / np.sqrt(length), (series, 1, 1))
     floor = np.full(series, 1e-4 if adapt else 0.0)
     if series > 8 and adapt:  # one to skip, and one whose ties leave no bandwidth
-        y[1], floor[1], y[2, 5:] = np.nan, np.inf, 0.0
+        y[1], floor[1], y[2, :-5] = np.nan, np.inf, 0.0
     options = {
         "q": q,
         "adapt": adapt,

@@ -29,7 +29,7 @@ def _smoothed_quantile(
     )
     scratch = regression_scratch(team, length, terms, in_place=False)
     scratch["scratch"] += 4 * terms + 6 * triangle(terms) + terms**2
-    scratch["scratch_if_unsized"] += 3 * terms + 2 * triangle(terms)
+    scratch["scratch_if_unsized"] += 3 * terms + triangle(terms)
     engine.launch(
         "SmoothedQuantile",
         team,
