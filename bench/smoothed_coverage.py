@@ -86,10 +86,28 @@ def censored(rng: np.random.Generator, replicates: int) -> None:
             print(f"  {'coverage, ' + name:26}{percent_covered(found, AFT_SLOPES):>15}")
 
 
+def limits(rng: np.random.Generator, replicates: int) -> None:
+    print()
+    groups = np.arange(LENGTH) % 10
+    x = rng.normal(size=(replicates, 10, 1))[:, groups]
+    y = rng.normal(size=(replicates, 10))[:, groups] + rng.normal(size=(replicates, LENGTH))
+    print(f"rank; 10 clusters: {percent_covered(fit_rank(y, x, groups=groups), 0)}")
+    for spread in (1, 3):
+        level = rng.random((replicates, 1))
+        y = np.round(level + spread * rng.normal(size=(replicates, LENGTH)))
+        fit = fit_quantile(y, np.linspace(-1, 1, LENGTH))
+        usable = fit.status == 0
+        covered = np.mean(fit.conf_int()[usable, 1].prod(axis=-1) < 0)
+        print(
+            f"median of whole numbers, spread {spread}, no slope: "
+            f"{usable.mean():.0%} have errors, and {covered:.0%} of those cover the slope"
+        )
+
+
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
     print(
         f"{f'Coverage in %, n = {LENGTH}, {count:,} samples':52} {'smoothed':>14}   {'exact':>14}"
     )
-    for seed, study in enumerate((independent, clustered, censored)):
+    for seed, study in enumerate((independent, clustered, censored, limits)):
         study(np.random.default_rng(seed), count)
