@@ -77,8 +77,8 @@ def refine(
         shape = some.shape[:2]
         owner = indices(shape[0] * shape[1], y) // shape[1]
         data = (xp.take(y, owner, axis=0), x if x.ndim == 2 else xp.take(x, owner, axis=0))
-        coef, options = xp.reshape(some, (owner.shape[0], terms)), (criterion, c, tol, max_iter)
-        found = _refine_rows(*data, coef, xp.take(target, owner), *options)
+        coef, goal = xp.reshape(some, (owner.shape[0], terms)), xp.take(target, owner)
+        found = _refine_rows(data[0], data[1], coef, goal, criterion, c, tol, max_iter)
         parts.append([xp.reshape(values, (*shape, *values.shape[1:])) for values in found])
     return Refined(*(xp.concat(values, axis=1) for values in zip(*parts, strict=True)))
 
@@ -127,7 +127,7 @@ def _refine_rows(
         else:
             if criterion is Criterion.SCALE:
                 guess = objective if iteration else xp.sum(xp.abs(residual), axis=1) / count
-                objective = _m_scale(residual / c, target, guess, floor, valid)
+                objective = _m_scale(residual / c, target, guess, floor, valid, tol)
             weights = used * weight(Loss.BISQUARE, residual / (c * objective[:, None]))
         objective = xp.where(objective <= floor, 0.0, objective)
         running = running & (objective > 0)
@@ -141,11 +141,13 @@ def _refine_rows(
     return Refined(coef, xp.where(valid & ~xp.isnan(objective), objective, xp.inf), iterations)
 
 
-def _m_scale(residual: Array, target: Array, scale: Array, floor: Array, wanted: Array) -> Array:
+def _m_scale(
+    residual: Array, target: Array, scale: Array, floor: Array, wanted: Array, tol: float
+) -> Array:
     """Solve Σ ρ(residual / scale) = target by Newton's method, kept inside a bracket."""
     xp = array_namespace(residual)
     low, high = xp.zeros_like(scale), xp.full_like(scale, xp.inf)
-    close = float(xp.finfo(scale.dtype).eps) ** 0.5
+    close = max(tol, float(xp.finfo(scale.dtype).eps)) ** 0.5  # a step leaves its square as error
     for _ in range(MAX_SCALE_STEPS):
         wanted = wanted & (scale > floor)
         if not bool(xp.any(wanted)):

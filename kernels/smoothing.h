@@ -4,13 +4,6 @@
 #include "elementary.h"
 #include "status.h"
 
-// For loops over P terms. NVRTC would take seconds to unroll them in part when P is 0.
-#ifdef __CUDACC_RTC__
-#define UNROLL_SIZED _Pragma("unroll (P ? P : 1)")
-#else
-#define UNROLL_SIZED UNROLL
-#endif
-
 // The derivatives of E max(t + width Z, 0) in t, given 1 / width.
 template <class T, class V> struct SmoothKink {
     V slope, curvature, bell;
