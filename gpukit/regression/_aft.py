@@ -13,6 +13,8 @@ from gpukit._model import Design, Model, check_aligned, linear_model
 from gpukit.regression._pair_loss import PairLoss
 from gpukit.regression._rank import RankEstimator, clusters_of
 
+_EVENT_WORDS = {"true": 1, "yes": 1, "false": 0, "no": 0}
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class AftFit(Fit):
@@ -84,8 +86,17 @@ def fit_aft(
     if model.terms[0] == "intercept" and formula:
         model = _without_intercept(model)
     estimator = GehanEstimator.checked(smooth, tol, max_iter, clusters=clusters_of(model, groups))
-    model, event = _in_log_time(model, model.column(event, "event"))
+    model, event = _in_log_time(model, _events(model, event))
     return AftFit._build(model.labels, **estimator.fit(model, event, engine=engine, memory=memory))
+
+
+def _events(model: Model, event: Any) -> Array:
+    """A table's column may spell its events out, as R and spreadsheets do."""
+    if isinstance(event, str) and model.table is not None and event in model.table:
+        words = model.table[event].dropna().astype(str).str.strip().str.lower()
+        if words.isin(_EVENT_WORDS).all():
+            event = words.map(_EVENT_WORDS).reindex(model.table.index).to_numpy(float)
+    return model.column(event, "event")
 
 
 def _without_intercept(model: Model) -> Model:

@@ -334,9 +334,7 @@ def test_figures(rng):
 
 def test_command(succeeds, rng):
     y, x = sample(rng, 60, 1)
-    table = pd.DataFrame(
-        {"y": np.exp(y), "x": x[:, 0], "dead": 1 * (y < 1.5), "g": ["a", "b"] * 30}
-    )
+    table = pd.DataFrame({"y": np.exp(y), "x": x[:, 0], "dead": y < 1.5, "g": ["a", "b"] * 30})
     table.to_csv("t.csv", index=False)
 
     def run(*words):
