@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from gpukit import datasets, regression
     from gpukit._calibration import calibrate
     from gpukit._calibration.result import Calibration
+    from gpukit._calibration.series import calibrate_series
+    from gpukit._calibration.series_result import SeriesCalibration
     from gpukit._engines.base import EngineError
     from gpukit._fit import Fit
     from gpukit._trend import Trend, trend
@@ -19,9 +21,11 @@ __all__ = [
     "Calibration",
     "EngineError",
     "Fit",
+    "SeriesCalibration",
     "Status",
     "Trend",
     "calibrate",
+    "calibrate_series",
     "datasets",
     "regression",
     "trend",
@@ -32,9 +36,11 @@ _HOMES = {
     "Calibration": "gpukit._calibration.result",
     "EngineError": "gpukit._engines.base",
     "Fit": "gpukit._fit",
+    "SeriesCalibration": "gpukit._calibration.series_result",
     "Status": "cpu_fallback.status",
     "Trend": "gpukit._trend",
     "calibrate": "gpukit._calibration",
+    "calibrate_series": "gpukit._calibration.series",
     "trend": "gpukit._trend",
 }
 

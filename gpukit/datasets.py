@@ -7,7 +7,14 @@ from scipy import ndimage
 
 from gpukit._checks import between, whole_number
 
-__all__ = ["LandscapeCube", "ScenePair", "landscape_cube", "scene_pair"]
+__all__ = [
+    "LandscapeCube",
+    "ScenePair",
+    "SceneSeries",
+    "landscape_cube",
+    "scene_pair",
+    "scene_series",
+]
 
 # Water, forest, crops, soil and town, in six Landsat-like bands of 8-bit numbers.
 _COVER = np.array(
@@ -21,6 +28,7 @@ _COVER = np.array(
 )
 _GAINS = (1.2, 1.12, 1.06, 0.95, 0.9, 0.85)
 _OFFSETS = (-9.0, -6.0, -3.0, 2.0, 4.0, 3.0)
+_RED, _NIR, _FOREST, _SOIL = 2, 3, 1, 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -53,6 +61,27 @@ class LandscapeCube:
     cleared_at: int
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SceneSeries:
+    """Simulated raw `scenes` (time, band, y, x) on the dates `time`, and a clear `reference`.
+
+    On land that has not changed, reference ≈ offset + gain * scene, with both (time, band), except
+    under `cloud` (time, y, x). The bands are blue, green, red, nir, swir1 and swir2. `slope` (y, x)
+    is the planted change in NDVI per year, before any clearing. Pixels in `cleared` lose their
+    vegetation from the date with index `cleared_at` (y, x), which is -1 elsewhere.
+    """
+
+    scenes: np.ndarray
+    reference: np.ndarray
+    time: np.ndarray
+    gain: np.ndarray
+    offset: np.ndarray
+    cloud: np.ndarray
+    slope: np.ndarray
+    cleared: np.ndarray
+    cleared_at: np.ndarray
+
+
 def scene_pair(
     *,
     shape: tuple[int, int] = (256, 256),
@@ -79,19 +108,77 @@ def scene_pair(
         return surface + noise * np.stack([_field(rng, shape, noise_range) for _ in range(bands)])
 
     subject = (sensed(later) - offset[:, None, None]) / gain[:, None, None]
-    depth = _patches(rng, shape, 12, _share("cloud", cloud))
-    opacity = np.where(depth > 0, np.minimum(0.3 + depth, 1), 0)
-    subject += opacity * (rng.normal(235, 8, shape) + rng.normal(0, 2, subject.shape) - subject)
-    subject, reference = (
-        s.round().clip(1, 255).astype(np.uint8) for s in (subject, sensed(ground))
-    )
+    clouded = _add_cloud(rng, subject, _share("cloud", cloud))
     return ScenePair(
-        subject=subject,
-        reference=reference,
+        subject=_as_bytes(subject),
+        reference=_as_bytes(sensed(ground)),
         gain=gain,
         offset=offset,
         changed=is_changed,
-        cloud=depth > 0,
+        cloud=clouded,
+    )
+
+
+def scene_series(
+    *,
+    shape: tuple[int, int] = (128, 128),
+    dates: int = 20,
+    cleared: float = 0.05,
+    greening: float = 0.1,
+    cloud: float = 0.15,
+    noise: float = 1.0,
+    noise_range: float = 0.0,
+    seed: int = 0,
+) -> SceneSeries:
+    """Simulate a summer scene a year as uint8, each with its own gains, offsets and cloud.
+
+    `cleared` and `greening` are the shares of the area that are cleared, patch by patch, and that
+    slowly gain vegetation. `cloud` is the mean share under cloud. The reference shows the land as
+    it was on the first date. `noise` and `noise_range` are as in `scene_pair`.
+    """
+    rng, shape, bands = _generator(seed), _checked(shape), _COVER.shape[1]
+    dates = whole_number("dates", dates, minimum=2, maximum=90)
+    summers = (np.datetime64("2000") + np.arange(dates)).astype("datetime64[D]")
+    time = summers + rng.integers(180, 215, dates)
+    years = (time - time[0]).astype(float) / 365.25
+    ground = _ground(rng, shape, bands)
+    leaves = (_COVER[_FOREST] - _COVER[_SOIL])[:, None, None]
+
+    # Only land with vegetation can be cleared, and only land with room for more can green.
+    green = _ndvi(ground)
+    is_cleared = _patches(rng, shape, 4, _share("cleared", cleared), green > 0.2) > 0
+    patch, patches = ndimage.label(is_cleared)
+    when = rng.integers(max(1, dates // 4), max(2, dates - dates // 4), patches + 1)
+    cleared_at = np.where(is_cleared, when[patch], -1)
+    room = (green < 0.2) & (ground[_NIR] > 70) & ~is_cleared
+    depth = _patches(rng, shape, 9, _share("greening", greening), room)
+    growth = leaves * np.where(depth > 0, np.minimum(0.05 + 0.1 * depth, 0.2), 0)
+    bare = ground + 0.6 * (_COVER[_SOIL][:, None, None] - ground)
+
+    def sensed(surface: np.ndarray) -> np.ndarray:
+        return surface + noise * np.stack([_field(rng, shape, noise_range) for _ in range(bands)])
+
+    # Haze, and a sensor that ages: left in, they look like a trend.
+    haze, age = rng.normal(size=(dates, 1)), years[:, None] / years[-1]
+    gain = 1 + (np.array(_GAINS) - 1) * (0.3 * haze + age) + rng.normal(0, 0.02, (dates, bands))
+    offset = np.array(_OFFSETS) * (0.5 + 0.3 * haze) + rng.normal(0, 1, (dates, bands))
+    scenes, clouded = np.empty((dates, bands, *shape), np.uint8), np.empty((dates, *shape), bool)
+    covers = np.minimum(_share("cloud", cloud) * rng.uniform(0, 2, dates), 0.95)
+    for k in range(dates):
+        land = np.where(is_cleared & (cleared_at <= k), bare, ground + age[k] * growth)
+        scene = (sensed(land) - offset[k, :, None, None]) / gain[k, :, None, None]
+        clouded[k] = _add_cloud(rng, scene, covers[k])
+        scenes[k] = _as_bytes(scene)
+    return SceneSeries(
+        scenes=scenes,
+        reference=_as_bytes(sensed(ground)),
+        time=time,
+        gain=gain,
+        offset=offset,
+        cloud=clouded,
+        slope=(_ndvi(ground + growth) - green) / years[-1],
+        cleared=is_cleared,
+        cleared_at=cleared_at,
     )
 
 
@@ -154,11 +241,31 @@ def _field(rng: np.random.Generator, shape: tuple[int, int], smoothing: float) -
 
 
 def _patches(
-    rng: np.random.Generator, shape: tuple[int, int], size: float, share: float
+    rng: np.random.Generator,
+    shape: tuple[int, int],
+    size: float,
+    share: float,
+    within: np.ndarray | bool = True,
 ) -> np.ndarray:
-    """A smooth field that is positive on `share` of the area."""
-    values = _field(rng, shape, size)
+    """A smooth field that is positive on `share` of the area, or on as much as `within` allows."""
+    values = np.where(within, _field(rng, shape, size), -10)
     return values - np.quantile(values, 1 - share)
+
+
+def _add_cloud(rng: np.random.Generator, scene: np.ndarray, share: float) -> np.ndarray:
+    """Brightens `scene` in place, and returns where."""
+    depth = _patches(rng, scene.shape[1:], 12, share)
+    opacity = np.where(depth > 0, np.minimum(0.3 + depth, 1), 0)
+    scene += opacity * (rng.normal(235, 8, depth.shape) + rng.normal(0, 2, scene.shape) - scene)
+    return depth > 0
+
+
+def _as_bytes(scene: np.ndarray) -> np.ndarray:
+    return scene.round().clip(1, 255).astype(np.uint8)
+
+
+def _ndvi(ground: np.ndarray) -> np.ndarray:
+    return (ground[_NIR] - ground[_RED]) / (ground[_NIR] + ground[_RED])
 
 
 def _ground(rng: np.random.Generator, shape: tuple[int, int], bands: int) -> np.ndarray:
