@@ -54,11 +54,29 @@ fill_option = click.option("--nodata", default="auto", callback=_nodata, metavar
                            help="An undeclared fill value: a number, auto (the default) or none.")
 mask_option = click.option("--mask", type=PATH,
                            help="A raster that is not 0 where pixels are left out.")
-image_output_options = group(
-    click.option("-o", "--output", type=PATH, required=True,
-                 help="A GeoTIFF for one scene, else a folder."),
+stack_options = group(
+    click.option("--mask-variable", metavar="NAME",
+                 help="The variable that flags bad values, or none. By default fmask or the like."),
+    click.option("--clear", callback=numbers, metavar="LIST",
+                 help="Its values that mean good. By default 0; for fmask, 0,1."),
+    mask_option,
+    click.option("--start", metavar="DATE",
+                 help="The first date to use, such as 2001 or 2001-06-30."),
+    click.option("--end", metavar="DATE", help="The last date to use."),
+    click.option("--date-format", metavar="FORMAT",
+                 help="Of dates in file names, such as %d-%m-%Y."),
+    click.option("--dates", callback=names, metavar="LIST",
+                 help="A date for each scene, in order."),
+    fill_option,
+)
+storage_options = group(
     click.option("--dtype", type=click.Choice(["float32", "float64", "uint8", "uint16", "int16"]),
                  help="By default floats, which lose nothing. Integers use the reference's scale."),
     click.option("--blank-clouds", is_flag=True,
                  help="Write nodata where the quality band has cloud, shadow or saturation."),
+)
+image_output_options = group(
+    click.option("-o", "--output", type=PATH, required=True,
+                 help="A GeoTIFF for one scene, else a folder."),
+    storage_options,
 )
