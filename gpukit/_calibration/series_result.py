@@ -16,11 +16,7 @@ from gpukit._labels import Labels
 from gpukit._result import Result, bare, output
 from gpukit._text import Text, table
 
-_BY_BAND = (*BAND_COLUMNS, "band_status")
-
-
-def _by_band(long_name: str, **attrs: str) -> Any:
-    return output(long_name, "time", "band", batched=False, **attrs)
+_BY_BAND, _AXES = (*BAND_COLUMNS, "band_status"), ("time", "band")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -43,13 +39,15 @@ class SeriesCalibration(Result):
     bands, engine
     """
 
-    gain: Array = _by_band("gain")
-    gain_se: Array = _by_band("standard error of the gain")
-    offset: Array = _by_band("offset", units="{reference}")
-    offset_se: Array = _by_band("standard error of the offset", units="{reference}")
-    scale: Array = _by_band("scale of the residuals", units="{reference}")
-    correlation: Array = _by_band("correlation on the targets")
-    band_status: Array = _by_band("outcome for the band")
+    gain: Array = output("gain", *_AXES, batched=False)
+    gain_se: Array = output("standard error of the gain", *_AXES, batched=False)
+    offset: Array = output("offset", *_AXES, batched=False, units="{reference}")
+    offset_se: Array = output(
+        "standard error of the offset", *_AXES, batched=False, units="{reference}"
+    )
+    scale: Array = output("scale of the residuals", *_AXES, batched=False, units="{reference}")
+    correlation: Array = output("correlation on the targets", *_AXES, batched=False)
+    band_status: Array = output("outcome for the band", *_AXES, batched=False)
     status: Array = output("outcome for the date", "time", batched=False)
     count: Array = output("targets fitted", "time", batched=False)
     targets: Array = output("pixels that are stable over the series")

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,10 +12,10 @@ import numpy as np
 from gpukit._files.cubes import Cube, stack_scenes
 from gpukit._files.dates import possible_dates
 from gpukit._files.netcdf_input import is_cube_file, open_cube
-from gpukit._files.rasters import find_scenes, is_trend_map, match_bands, open_scene, select_bands
+from gpukit._files.rasters import find_scenes, is_map, match_bands, open_scene, select_bands
 from gpukit._files.scene import Scene
 
-_MIN_DATES = 3
+MIN_DATES = 3
 
 
 def open_stack(
@@ -44,13 +45,29 @@ def open_stack(
         )
     if mask_variable or clear:
         raise ValueError("--mask-variable and --clear are for cubes; for scenes, use --mask")
+    scenes, known = open_scenes(
+        inputs, bands=variables, nodata=nodata, date_format=date_format, dates=dates
+    )
+    return replace(stack_scenes(scenes, known), notes=joined_notes(scenes))
 
-    paths = [path for path in find_scenes(inputs) if not is_trend_map(path)]
-    scenes = [select_bands(open_scene(path, nodata), variables) for path in paths]
+
+def open_scenes(
+    inputs: list[Path],
+    *,
+    bands: list[str],
+    nodata: float | str | None,
+    date_format: str | None,
+    dates: list[str],
+    without: Collection[Path] = (),
+) -> tuple[list[Scene], list[np.datetime64]]:
+    """The scenes, with their bands in one order, and their dates."""
+    others = {path.resolve() for path in without}
+    paths = [p for p in find_scenes(inputs) if p.resolve() not in others and not is_map(p)]
+    scenes = [select_bands(open_scene(path, nodata), bands) for path in paths]
     if len(scenes) == 1 and not scenes[0].sensor:
         scenes = _one_date_per_band(scenes[0], bool(dates), date_format)
-    if len(scenes) < _MIN_DATES:
-        raise ValueError(f"a trend needs at least {_MIN_DATES} dates; got {len(scenes)} scene(s)")
+    if len(scenes) < MIN_DATES:
+        raise ValueError(f"a trend needs at least {MIN_DATES} dates; got {len(scenes)} scene(s)")
     first = scenes[0]
     scenes = [
         match_bands(scene, [band.name for band in first.bands], first.path) for scene in scenes
@@ -60,7 +77,7 @@ def open_stack(
     known = [_iso_date(text) for text in dates] or [_date_of(s, date_format) for s in scenes]
     if len(set(known)) == 1:
         raise ValueError(f"every scene is dated {known[0]}; give --date-format or --dates")
-    return replace(stack_scenes(scenes, known), notes=_joined_notes(scenes))
+    return scenes, known
 
 
 def dates_between(time: np.ndarray, start: str | None, end: str | None) -> np.ndarray:
@@ -79,11 +96,11 @@ def dates_between(time: np.ndarray, start: str | None, end: str | None) -> np.nd
             limit = str(_iso_date(text))  # as text, which orders dates of any calendar
             days = np.array([str(date)[: len(limit)] for date in time])
             keep &= days >= limit if is_start else days <= limit
-    if np.count_nonzero(keep) < _MIN_DATES:
+    if np.count_nonzero(keep) < MIN_DATES:
         ordered = sorted(str(date)[:10] for date in time)
         span = f", which run from {ordered[0]} to {ordered[-1]}" if ordered else ""
         raise ValueError(
-            f"a trend needs at least {_MIN_DATES} dates, but {np.count_nonzero(keep)} are left: "
+            f"a trend needs at least {MIN_DATES} dates, but {np.count_nonzero(keep)} are left: "
             f"--start and --end exclude {np.count_nonzero(~keep)} of the {time.size}{span}"
         )
     return np.flatnonzero(keep)
@@ -98,11 +115,16 @@ def _iso_date(text: str) -> np.datetime64:
     raise ValueError(f"a date looks like 2001, 2001-06 or 2001-06-30; got {text!r}")
 
 
-def _date_of(scene: Scene, date_format: str | None) -> np.datetime64:
+def dates_of(scene: Scene, date_format: str | None) -> list[np.datetime64]:
+    """Every date that its tags or name could mean."""
     sources: list[tuple[str, str | None]] = [(scene.date or "", None), (scene.name, None)]
     if date_format:
         sources = [(scene.name, date_format), (scene.date or "", date_format), sources[0]]
-    found = next(filter(None, (possible_dates(*source) for source in sources)), [])
+    return next(filter(None, (possible_dates(*source) for source in sources)), [])
+
+
+def _date_of(scene: Scene, date_format: str | None) -> np.datetime64:
+    found = dates_of(scene, date_format)
     if len(found) == 1:
         return found[0]
     doubt = (
@@ -125,7 +147,7 @@ def _one_date_per_band(scene: Scene, given: bool, date_format: str | None) -> li
     ]
 
 
-def _joined_notes(scenes: list[Scene]) -> tuple[str, ...]:
+def joined_notes(scenes: list[Scene]) -> tuple[str, ...]:
     lines = [line for scene in scenes for line in scene.notes]
     return tuple(
         f"{lines.count(line)} of {len(scenes)} scenes: {line}" for line in dict.fromkeys(lines)

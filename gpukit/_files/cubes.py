@@ -57,7 +57,7 @@ def leave_out(values: np.ndarray, masked: np.ndarray | None) -> tuple[np.ndarray
 
 @dataclass(frozen=True)
 class SceneReader:
-    """One band of each scene, on the grid of the first."""
+    """One band of each scene, on one grid."""
 
     scenes: tuple[Scene, ...]
     grid: Grid
@@ -71,11 +71,17 @@ class SceneReader:
         return leave_out(values, obscured)
 
 
-def stack_scenes(scenes: Sequence[Scene], dates: Sequence[np.datetime64]) -> Cube:
-    """A cube with a variable for each band. The scenes must have the same bands in one order."""
+def stack_scenes(
+    scenes: Sequence[Scene], dates: Sequence[np.datetime64], like: Scene | None = None
+) -> Cube:
+    """A cube with a variable for each band, on the grid of `like` or else of the first scene.
+
+    The scenes must have the same bands in one order.
+    """
     first, variables = scenes[0], []
-    for scene in scenes[1:]:
-        scene.check_covers(first.grid, first.path)
+    like = like or first
+    for scene in scenes:
+        scene.check_covers(like.grid, like.path)
     width = np.result_type(*{scene.width for scene in scenes}).name
     for k, band in enumerate(first.bands):
         for scene in scenes:
@@ -84,8 +90,8 @@ def stack_scenes(scenes: Sequence[Scene], dates: Sequence[np.datetime64]) -> Cub
                     f"{first.path} is in {band.units} but {scene.path} in {scene.bands[k].units}; "
                     "calibrate them to one reference first"
                 )
-        reader = SceneReader(tuple(s.with_bands([s.bands[k]]) for s in scenes), first.grid, width)
+        reader = SceneReader(tuple(s.with_bands([s.bands[k]]) for s in scenes), like.grid, width)
         name = f"band{band.name}" if band.name.isdecimal() else band.name
-        variables.append(Variable(name, band.units, width, (1, *first.block), reader))
+        variables.append(Variable(name, band.units, width, (1, *like.block), reader))
     files = tuple(file for scene in scenes for file in scene.files)
-    return Cube(files, first.grid, np.array(dates), tuple(variables))
+    return Cube(files, like.grid, np.array(dates), tuple(variables))

@@ -97,11 +97,12 @@ def _plain(name: str) -> str:
     return re.sub(r"^(?:sr_)?(b)0*(?=\d)|^band (?=\d+$)", r"\1", name.lower())
 
 
-def is_trend_map(path: Path) -> bool:
+def is_map(path: Path) -> bool:
+    """Whether it is a map that a command wrote, and so no scene."""
     if path.suffix.lower() not in (".tif", ".tiff"):
         return False
     with open_raster(str(path)) as dataset:
-        return dataset.tags().get(PRODUCT_TAG) == "trend"
+        return dataset.tags().get(PRODUCT_TAG) in ("trend", "change")
 
 
 def _mtl_files(folder: Path) -> list[Path]:

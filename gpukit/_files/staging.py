@@ -4,6 +4,7 @@ With one compressed chunk per date, every window would decompress every date in 
 the chunks once into a plain (date, y, x) file keeps the time linear in the size.
 """
 
+import os
 import shutil
 from collections import Counter
 from dataclasses import dataclass
@@ -35,19 +36,30 @@ class StagedReader:
     def fill(self, source: Reader, dates: np.ndarray, part: tuple[slice, Window]) -> Counter[str]:
         span, window = part
         values, counts = source.read(dates[span], window)
-        with self.path.open("r+b") as file:
-            for position, run in self._runs(np.ascontiguousarray(values), span.start, window):
-                file.seek(position)
-                file.write(run.data)
+        self.put(span.start, values, window)
         return counts
 
     def read(self, dates: np.ndarray, window: Window) -> tuple[np.ndarray, Counter[str]]:
-        values = np.empty((len(dates), *shape_of(window)), self.width)
+        return self.get(0, len(dates), window), Counter()
+
+    def put(self, first: int, values: np.ndarray, window: Window, *, sync: bool = False) -> None:
+        with self.path.open("r+b") as file:
+            for position, run in self._runs(
+                np.ascontiguousarray(values, self.width), first, window
+            ):
+                file.seek(position)
+                file.write(run.data)
+            if sync:
+                file.flush()
+                os.fsync(file.fileno())
+
+    def get(self, first: int, count: int, window: Window) -> np.ndarray:
+        values = np.empty((count, *shape_of(window)), self.width)
         with self.path.open("rb") as file:
-            for position, run in self._runs(values, 0, window):
+            for position, run in self._runs(values, first, window):
                 file.seek(position)
                 file.readinto(run.data)
-        return values, Counter()
+        return values
 
     def _position(self, date: int, row: int, column: int) -> int:
         index = (date * self.grid.height + row) * self.grid.width + column

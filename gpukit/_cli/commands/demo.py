@@ -16,7 +16,7 @@ from gpukit._cli.commands._options import (
               help="The folder to write to.")
 @engine_option
 def demo_command(**options: Any) -> None:
-    """Calibrate and map a simulated landscape, beside its truth."""
+    """Monitor a simulated landscape, and show the estimates beside its truth."""
     from gpukit._cli.demo import run
 
     run(**options)

@@ -1,0 +1,212 @@
+"""The maps of `gpukit monitor`, in two passes: each pixel's evidence, then the verdicts."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpukit import pettitt, trend
+from gpukit._calibration.clouds import passing_clouds
+from gpukit._cli.console import note
+from gpukit._cli.masks import read_mask
+from gpukit._cli.monitor.calibration import identity
+from gpukit._cli.monitor.inputs import Stack
+from gpukit._cli.runner import Runner
+from gpukit._cli.trend import LAYERS, Job, _layers, _readable_in_windows
+from gpukit._files.checkpoints import Checkpoints, Planes, stamps
+from gpukit._files.geotiff import TILE
+from gpukit._files.grid import Window, shape_of
+from gpukit._files.maps import Layer, map_writer
+from gpukit._files.scene import Scene
+from gpukit._plots.monitoring import Findings, Overview, example_pixels
+from gpukit._time import as_times
+from gpukit.change import fit_mixture
+
+_OF_FIT = ("level", "screened", *LAYERS)
+_OF_SHIFT = ("effect", "index", "index_after", "shift", "count", "status")
+_CHANGE = ("probability", "changed", "date", "date_before", "shift", "pvalue", "count", "status")
+_SHOWN = ("level", "slope", "probability", "changed", "date", "shift")
+_COPIES = 8  # of a window, alive at once while two bands are decoded, screened and combined
+_VERDICT_BYTES = 400  # for a pixel, while it is pooled with its neighbours and written
+_OVERVIEW_SIDE = 700
+
+Maps = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that a worker needs to find the trend and the likeliest shift of a window's pixels."""
+
+    stack: Stack
+    mask: Scene | None
+    method: str
+    harmonics: int
+    engine: str
+    memory: int | None
+
+    def __call__(self, window: Window) -> Maps:
+        values, screened = self.read(window)
+        values[screened] = np.nan
+        options: dict[str, Any] = {k: getattr(self, k) for k in ("harmonics", "engine", "memory")}
+        fit = trend(values, self.stack.time, method=self.method, **options)
+        shift = pettitt(values, self.stack.time, **options)
+        maps = {"level": fit.coef[..., 0], "screened": screened.sum(axis=0)}
+        maps |= {name: getattr(fit, name) for name in LAYERS}
+        return maps | {f"change_{name}": getattr(shift, name) for name in _OF_SHIFT}
+
+    def read(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """The index (date, y, x), and where it looks like cloud or shadow."""
+        stack = self.stack
+        bands = [variable.reader.read(stack.dates, window)[0] for variable in stack.cube.variables]
+        if self.mask:
+            bands[0][:, read_mask(self.mask, window, stack.cube.grid)] = np.nan
+        screened = np.zeros(bands[0].shape, bool)
+        if stack.cloud_scales:
+            screened = passing_clouds(bands, stack.cloud_scales)
+        return stack.index.of(bands), screened
+
+
+def map_changes(
+    job: Evidence,
+    outputs: tuple[Path, Path],
+    runner: Runner,
+    checkpoints: Checkpoints,
+    *,
+    fdr: float,
+    radius: int,
+) -> Findings:
+    """Writes the maps of trend and change, and returns what the report shows of them."""
+    stack, cube, years = job.stack, job.stack.cube, decimal_years(job.stack.time)
+    model: dict[str, Any] = {"method": job.method, "harmonics": job.harmonics}
+    read = (cube.variables, stamps(cube.files), cube.grid, stack.dates, years, identity(job.mask))
+    path = checkpoints.path("planes", *read, stack.index, stack.cloud_scales, model, job.engine)
+    names = (*_OF_FIT, *(f"change_{name}" for name in _OF_SHIFT))
+    planes = Planes.open(path, cube.grid, names, cube.variables[0].width)
+    with _gathering(job, planes, runner) as readable:
+        mixture = fit_mixture(planes["change_effect"], planes["change_count"], radius=radius)
+        verdicts = Verdicts(planes, mixture, float(mixture.threshold(fdr)), years)
+        decision: dict[str, Any] = {"fdr": fdr, "radius": radius, "threshold": verdicts.threshold}
+        overview = _write_maps(verdicts, stack, outputs, model, decision, runner)
+        examples = {}
+        for row, column in example_pixels(overview):
+            values, screened = readable.read((slice(row, row + 1), slice(column, column + 1)))
+            examples[row, column] = values.ravel(), screened.ravel()
+    checkpoints.release(path)
+    return Findings(
+        index=stack.index.name,
+        units=stack.units,
+        grid=cube.grid,
+        time=stack.time,
+        overview=overview,
+        examples=examples,
+        engine=job.engine,
+        **model,
+        **decision,
+    )
+
+
+@contextmanager
+def _gathering(job: Evidence, planes: Planes, runner: Runner) -> Iterator[Evidence]:
+    """Fills the windows that `planes` lacks. Yields the job, reading from any scratch copies."""
+    stack, cube, terms = job.stack, job.stack.cube, 2 + 2 * job.harmonics
+    values = _COPIES * len(stack.dates) + 2 * (terms + 4) ** 2
+    pixels = max(1, runner.memory // (values * np.dtype(planes.file.width).itemsize))
+    with ExitStack() as scratch:
+        variables = []
+        for variable in cube.variables:
+            reading = Job(variable, cube.grid, stack.dates, stack.time, None, {})
+            staged = _readable_in_windows(reading, pixels, runner, planes.file.path)
+            variables.append(scratch.enter_context(staged)[0].variable)
+        job = replace(job, stack=replace(stack, cube=replace(cube, variables=tuple(variables))))
+        windows = cube.grid.windows(pixels, variables[0].block[1:])
+        left = [window for window in windows if not planes.has(window)]
+        if (done := len(windows) - len(left)) and not runner.quiet:
+            note(f"resumed: {done} of {len(windows)} blocks were already tested")
+        for window, maps in zip(left, runner.map(job, left, "Testing pixels"), strict=True):
+            planes.put(window, maps)
+        yield job
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """All that a worker needs to finish the maps of one window."""
+
+    planes: Planes
+    mixture: Any
+    threshold: float
+    years: np.ndarray
+
+    def __call__(self, window: Window) -> tuple[Maps, Maps, np.ndarray]:
+        """The trend, the change, and the count of changed pixels for each date."""
+        planes = self.planes
+        wider, inner = planes.file.grid.around(window, self.mixture.radius)
+        effect, count = planes["change_effect"][wider], planes["change_count"][wider].astype(int)
+        probability = self.mixture.probability(effect, count)[inner]
+        changed = probability >= self.threshold
+        before, after = (
+            planes[f"change_{k}"][window].astype(int) for k in ("index", "index_after")
+        )
+        change = {
+            "probability": probability,
+            "changed": np.where(np.isnan(probability), np.nan, changed),
+            "date": np.where(changed, self.years[after], np.nan),
+            "date_before": np.where(changed, self.years[before], np.nan),
+            "shift": planes["change_shift"][window],
+            "pvalue": self.mixture.pvalue(effect[inner], count[inner]),
+            "count": count[inner],
+            "status": planes["change_status"][window],
+        }
+        fit = {name: planes[name][window] for name in _OF_FIT}
+        return fit, change, np.bincount(after[changed], minlength=len(self.years))
+
+
+def _write_maps(
+    verdicts: Verdicts,
+    stack: Stack,
+    outputs: tuple[Path, Path],
+    model: dict[str, Any],
+    decision: dict[str, Any],
+    runner: Runner,
+) -> Overview:
+    cube, grid, years = stack.cube, stack.cube.grid, verdicts.years
+    variable = replace(cube.variables[0], units=stack.units)
+    trend_layers = _layers(replace(cube, variables=(variable,)), variable, stack.time, model)
+    layers = [
+        Layer(name, "float32", {"units": stack.units * (name == "shift")}) for name in _CHANGE
+    ]
+    first, last = (str(stack.time[k])[:10] for k in (years.argmin(), years.argmax()))
+    tags = {"index": stack.index.name, "first_date": first, "last_date": last, "dates": len(years)}
+    tags |= model
+    windows = grid.windows(runner.memory // _VERDICT_BYTES, (TILE, TILE))
+    step = -(-max(grid.height, grid.width) // _OVERVIEW_SIDE)
+    small = {name: np.empty([-(-size // step) for size in shape_of(grid.whole)]) for name in _SHOWN}
+    by_date, tested, falls, screened = np.zeros(len(years), int), 0, 0, 0
+    with (
+        map_writer(outputs[0], cube, trend_layers, "trend", tags) as write_trend,
+        map_writer(outputs[1], cube, layers, "change", tags | decision) as write_change,
+    ):
+        results = runner.map(verdicts, windows, "Writing maps")
+        for window, (fit, change, dated) in zip(windows, results, strict=True):
+            write_trend(window, {name: fit[name] for name in LAYERS})
+            write_change(window, change)
+            by_date += dated
+            screened += int(fit["screened"].sum(dtype=float))
+            tested += int(np.isfinite(change["probability"]).sum())
+            falls += int(((change["changed"] == 1) & (change["shift"] < 0)).sum())
+            place = tuple(slice(-(-span.start // step), -(-span.stop // step)) for span in window)
+            every = tuple(slice(-span.start % step, None, step) for span in window)
+            for name, values in small.items():
+                values[place] = (fit | change)[name][every]
+    return Overview(small, step, years, by_date, tested, falls, screened)
+
+
+def decimal_years(time: np.ndarray) -> np.ndarray:
+    """1 January 2001 is exactly 2001. Numbers stay as they are."""
+    if time.dtype.kind != "M":
+        return as_times(time)[0]
+    year = time.astype("datetime64[Y]")
+    start, end = year.astype("datetime64[s]"), (year + 1).astype("datetime64[s]")
+    return 1970 + year.astype(int) + (time - start) / (end - start)
