@@ -17,6 +17,7 @@ from gpukit._calibration.screen import Pair, screen_pair
 _FEWEST_DATES = 3  # on which a pixel must be seen for its scatter and drift to mean anything
 _NEAR = 5.0  # in residual standard deviations; farther off is cloud or outright change
 _SWITCH = 1.5  # a Brownian bridge passes it 2% of the time
+_CONTRAST_KEPT = 0.8
 _STRATA, _NOISIEST_STRATUM = 8, 3.0
 _KEPT_BY_SCATTER, _KEPT_BY_DRIFT, _DRIFT_STEPS = 0.99, 0.9, 12
 
@@ -60,12 +61,12 @@ def stable_pixels(pairs: Sequence[Pair], fits: Sequence[Calibration], order: np.
         steady.add(z, time, agrees)
         moving.add(z, time, usable & ~xp.any(xp.abs(z) > reach, axis=0))
 
-    stable = _keeps_agreeing(visible, agreeing, real)
+    stable = _keeps_agreeing(visible, agreeing, level, real)
     stable = stable & _scatters_little(steady, stable, level, len(good))
     return (stable & _does_not_drift(moving, stable, level))[None, :]
 
 
-def _keeps_agreeing(visible: list[Array], agreeing: list[Array], real: str) -> Array:
+def _keeps_agreeing(visible: list[Array], agreeing: list[Array], level: Array, real: str) -> Array:
     """Often enough, and not only before or after some date: cloud comes and goes, change stays."""
     xp = array_namespace(visible[0])
     seen, agreed = (sum(to_float(date, real) for date in dates) for dates in (visible, agreeing))
@@ -75,8 +76,17 @@ def _keeps_agreeing(visible: list[Array], agreeing: list[Array], real: str) -> A
     for usable, agrees in zip(visible, agreeing, strict=True):
         excess = excess + xp.where(usable, to_float(agrees, real) - share, 0.0)
         farthest = xp.maximum(farthest, excess**2)
-    switches = farthest > _SWITCH**2 * agreed * (1 - share)
-    return (share > 0) & (share >= usual / 2) & ~switches
+    ever = (share > 0) & ~(farthest > _SWITCH**2 * agreed * (1 - share))
+    often = ever & (share >= usual / 2)
+    # In a uniform scene the few bright pixels are the noisiest, yet no line can do without them.
+    kept = _variance(level, xp.where(often, agreed, 0.0)) / _variance(level, agreed)
+    return ever if bool(xp.any(kept < _CONTRAST_KEPT)) else often
+
+
+def _variance(level: Array, weight: Array) -> Array:
+    xp = array_namespace(level)
+    level, weight = xp.where(xp.isfinite(level), level, 0.0), weight / xp.sum(weight)
+    return (level - (level @ weight)[:, None]) ** 2 @ weight
 
 
 class _Sums:

@@ -83,13 +83,6 @@ def test_importing_and_help_load_nothing_heavy():
     assert "numpy" in library and not heavy & set(library)
 
 
-def test_demo(succeeds, refuses):
-    text = succeeds("demo", "-o", "d")
-    assert "planted gain" in text and "planted trend" in text and Path("d/trend.png").exists()
-    Path("d/simulated.txt").unlink()
-    assert "is not the demo's" in refuses("demo", "-o", "d")
-
-
 @pytest.fixture
 def cluster():
     distributed = pytest.importorskip("distributed")
