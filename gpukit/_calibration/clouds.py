@@ -25,9 +25,14 @@ def passing_clouds(bands: Sequence[np.ndarray], scales: Sequence[float]) -> np.n
 
 
 def _rise(values: np.ndarray) -> np.ndarray:
-    """Each value over the least of the dates before it or of those after, whichever is higher."""
+    """Each value over the highest of the least before it, the least after, and the lower tercile.
+
+    The last keeps a clear date between two shadows from looking like cloud.
+    """
+    rank = np.count_nonzero(values == values, axis=0, keepdims=True) // 3
+    usual = np.take_along_axis(np.sort(values, axis=0), rank, axis=0)
     before, after = np.full((2, *values.shape), np.nan, values.dtype)
     for lag in range(1, _REACH + 1):
         np.fmin(before[lag:], values[:-lag], out=before[lag:])
         np.fmin(after[:-lag], values[lag:], out=after[:-lag])
-    return values - np.fmax(before, after, out=before)
+    return values - np.fmax(np.fmax(before, after, out=before), usual, out=before)

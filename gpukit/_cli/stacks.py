@@ -15,7 +15,7 @@ from gpukit._files.netcdf_input import is_cube_file, open_cube
 from gpukit._files.rasters import find_scenes, is_map, match_bands, open_scene, select_bands
 from gpukit._files.scene import Scene
 
-MIN_DATES = 3
+_MIN_DATES = 3
 
 
 def open_stack(
@@ -66,8 +66,8 @@ def open_scenes(
     scenes = [select_bands(open_scene(path, nodata), bands) for path in paths]
     if len(scenes) == 1 and not scenes[0].sensor:
         scenes = _one_date_per_band(scenes[0], bool(dates), date_format)
-    if len(scenes) < MIN_DATES:
-        raise ValueError(f"a trend needs at least {MIN_DATES} dates; got {len(scenes)} scene(s)")
+    if len(scenes) < _MIN_DATES:
+        raise ValueError(f"a trend needs at least {_MIN_DATES} dates; got {len(scenes)} scene(s)")
     first = scenes[0]
     scenes = [
         match_bands(scene, [band.name for band in first.bands], first.path) for scene in scenes
@@ -96,11 +96,11 @@ def dates_between(time: np.ndarray, start: str | None, end: str | None) -> np.nd
             limit = str(_iso_date(text))  # as text, which orders dates of any calendar
             days = np.array([str(date)[: len(limit)] for date in time])
             keep &= days >= limit if is_start else days <= limit
-    if np.count_nonzero(keep) < MIN_DATES:
+    if np.count_nonzero(keep) < _MIN_DATES:
         ordered = sorted(str(date)[:10] for date in time)
         span = f", which run from {ordered[0]} to {ordered[-1]}" if ordered else ""
         raise ValueError(
-            f"a trend needs at least {MIN_DATES} dates, but {np.count_nonzero(keep)} are left: "
+            f"a trend needs at least {_MIN_DATES} dates, but {np.count_nonzero(keep)} are left: "
             f"--start and --end exclude {np.count_nonzero(~keep)} of the {time.size}{span}"
         )
     return np.flatnonzero(keep)

@@ -103,13 +103,13 @@ def test_it_resumes_at_every_stage(scenes, succeeds, gpukit_cli, monkeypatch):
         (calibration.Sampler, "read", 6),
         (series, "calibrate", 10),
         (calibration, "write_calibrated", 5),
-        (maps.Evidence, "__call__", 10),
+        (maps.Evidence, "__call__", 14),
     ]
     calls = [count_calls(monkeypatch, owner, name, fail_on=3) for owner, name, _ in stages]
     for _ in stages:
         code, _, errors = gpukit_cli(*MONITOR, "--memory", "100kB")
         assert code == 130 and "again to resume" in errors and not Path("out/change.tif").exists()
-    assert "resumed: 2 of 10 blocks" in succeeds(*MONITOR, "--memory", "100kB")
+    assert "resumed: 2 of 14 blocks" in succeeds(*MONITOR, "--memory", "100kB")
     assert [len(made) for made in calls] == [needed + 1 for *_, needed in stages]
     np.testing.assert_array_equal(outputs("out"), outputs("whole"))
 
@@ -138,21 +138,22 @@ def test_a_reference_by_date_a_mask_and_unnamed_bands(succeeds, refuses):
     write_raster("mask.tif", (np.indices((40, 36))[0] < 5).astype("uint8"))
     words = ["monitor", *Path("scenes").glob("*/*"), "-r", 2001, "-o", "out", *QUICK]
     assert "--index 4,3" in refuses(*words)
-    assert "(band 2 - band 1)" in succeeds(*words, "--index", "2,1", "--mask", "mask.tif")
+    assert "(band 2 - band 1)" in succeeds(
+        *words, "--index", "2,1", "--mask", "mask.tif", "--no-screen"
+    )
     np.testing.assert_allclose(read_raster(f"out/calibrated/image_{TRUTH.time[1]}.tif"), SCENES[1])
     changed = layers("out/change.tif")["changed"]
-    assert np.isnan(changed[:5]).all() and np.isfinite(changed[5:]).mean() > 0.8
+    assert np.isnan(changed[:5]).all() and np.isfinite(changed[5:]).all()
 
 
 @pytest.mark.parametrize(
     ("words", "message"),
     [
         (["-r", "missing.tif"], "missing.tif does not exist"),
-        (["-r", "1990", "--start", "2001"], "no date"),
         (["--index", "nbr"], "no band 'swir2' for NBR"),
         (["--index", "red,red"], "two different"),
         (["--fdr", 5], "--fdr must be in"),
-        (["--start", 2003], "at least 3 dates"),
+        (["--start", 2001], "takes 5 dates; got 4"),
         (["--harmonics", -1], "harmonics"),
         (["-o", "out.tif"], "must be a folder"),
         (["--clear", 0], "for cubes"),
@@ -167,8 +168,8 @@ def test_more_refusals(scenes, refuses):
     assert "picks 0 of" in refuses("monitor", *scenes, "-r", 1990, "-o", "out")
     assert "200 pixels" in refuses("monitor", write_cube("small.nc"), "-o", "out")
     assert "taken as calibrated" in refuses("monitor", "small.nc", "-r", scenes[0], "-o", "out")
-    shutil.copytree("scenes", "out/calibrated")
-    assert "is an input" in refuses("monitor", "out/calibrated", *MONITOR[2:], "--end", 2003)
+    shutil.copytree("scenes", "out/calibrated", ignore=lambda *_: ["reference.tif"])
+    assert "is an input" in refuses("monitor", "out/calibrated", *MONITOR[2:])
     with open_checkpoints(Path("busy")):
         assert "another gpukit command" in refuses(*MONITOR, "-o", "busy")
 

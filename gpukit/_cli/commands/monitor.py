@@ -26,7 +26,7 @@ from gpukit._cli.commands._options import (
                    "for their normalised difference, such as 4,3.")
 @click.option("--fdr", default=0.05, show_default=True,
               help="The share of the pixels called changed that may be false.")
-@click.option("--radius", type=click.IntRange(0, 8), default=2, show_default=True,
+@click.option("--radius", type=click.IntRange(0, 16), default=2, show_default=True,
               help="Of the neighbours whose evidence is pooled, in pixels.")
 @click.option("--method", type=click.Choice(["bisquare", "huber", "theil-sen"]),
               default="bisquare", show_default=True, help="Of the trend.")

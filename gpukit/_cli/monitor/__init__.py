@@ -23,8 +23,8 @@ from gpukit._files.checkpoints import Checkpoints, open_checkpoints
 from gpukit._files.netcdf_input import is_cube_file
 from gpukit._plots.report import report_page
 from gpukit._time import as_times
-
-_FEWEST_PIXELS = 200
+from gpukit.change._mixture import _MIN_PIXELS
+from gpukit.change._null import MIN_DATES
 
 
 def run(
@@ -65,9 +65,14 @@ def run(
         series = open_series(inputs, mask=mask, **reading)
         followed = series.find_index(index)
         grid, time, notes, files = series.like.grid, series.time, series.notes, series.files
-    if grid.height * grid.width < _FEWEST_PIXELS:
+    if len(time) < MIN_DATES:
         raise ValueError(
-            f"change is judged against the rest of the image, which takes {_FEWEST_PIXELS} pixels; "
+            f"finding change takes {MIN_DATES} dates; got {len(time)}. For two scenes, see "
+            "`gpukit calibrate`"
+        )
+    if grid.height * grid.width < _MIN_PIXELS:
+        raise ValueError(
+            f"change is judged against the rest of the image, which takes {_MIN_PIXELS} pixels; "
             f"{inputs[0]} has {grid.height * grid.width}. Try `gpukit trend`"
         )
     if mask_scene:

@@ -10,7 +10,6 @@ import numpy as np
 
 from gpukit._calibration.series_result import SeriesCalibration
 from gpukit._cli.stacks import (
-    MIN_DATES,
     dates_between,
     dates_of,
     joined_notes,
@@ -21,6 +20,7 @@ from gpukit._files.cubes import Cube, stack_scenes
 from gpukit._files.indices import Index, find_index
 from gpukit._files.rasters import match_bands, open_scene, select_bands
 from gpukit._files.scene import Band, Scene
+from gpukit.change._null import MIN_DATES
 
 
 @dataclass(frozen=True)

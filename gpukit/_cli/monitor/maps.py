@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from gpukit import pettitt, trend
+from gpukit import Status, pettitt, trend
 from gpukit._calibration.clouds import passing_clouds
 from gpukit._cli.console import note
 from gpukit._cli.masks import read_mask
 from gpukit._cli.monitor.calibration import identity
 from gpukit._cli.monitor.inputs import Stack
 from gpukit._cli.runner import Runner
-from gpukit._cli.trend import LAYERS, Job, _layers, _readable_in_windows
+from gpukit._cli.trend import Job, _layers, _maps, _readable_in_windows
 from gpukit._files.checkpoints import Checkpoints, Planes, stamps
 from gpukit._files.geotiff import TILE
 from gpukit._files.grid import Window, shape_of
@@ -23,9 +23,9 @@ from gpukit._files.maps import Layer, map_writer
 from gpukit._files.scene import Scene
 from gpukit._plots.monitoring import Findings, Overview, example_pixels
 from gpukit._time import as_times
-from gpukit.change import fit_mixture
+from gpukit.change import Mixture, fit_mixture
+from gpukit.change._null import MIN_DATES
 
-_OF_FIT = ("level", "screened", *LAYERS)
 _OF_SHIFT = ("effect", "index", "index_after", "shift", "count", "status")
 _CHANGE = ("probability", "changed", "date", "date_before", "shift", "pvalue", "count", "status")
 _SHOWN = ("level", "slope", "probability", "changed", "date", "shift")
@@ -53,8 +53,7 @@ class Evidence:
         options: dict[str, Any] = {k: getattr(self, k) for k in ("harmonics", "engine", "memory")}
         fit = trend(values, self.stack.time, method=self.method, **options)
         shift = pettitt(values, self.stack.time, **options)
-        maps = {"level": fit.coef[..., 0], "screened": screened.sum(axis=0)}
-        maps |= {name: getattr(fit, name) for name in LAYERS}
+        maps = {"level": fit.coef[..., 0], "screened": screened.sum(axis=0)} | _maps(fit)
         return maps | {f"change_{name}": getattr(shift, name) for name in _OF_SHIFT}
 
     def read(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
@@ -83,13 +82,16 @@ def map_changes(
     model: dict[str, Any] = {"method": job.method, "harmonics": job.harmonics}
     read = (cube.variables, stamps(cube.files), cube.grid, stack.dates, years, identity(job.mask))
     path = checkpoints.path("planes", *read, stack.index, stack.cloud_scales, model, job.engine)
-    names = (*_OF_FIT, *(f"change_{name}" for name in _OF_SHIFT))
-    planes = Planes.open(path, cube.grid, names, cube.variables[0].width)
+    variable = replace(cube.variables[0], units=stack.units)
+    layers = _layers(replace(cube, variables=(variable,)), variable, stack.time, model)
+    names = ["level", "screened", *(layer.name for layer in layers)]
+    names += [f"change_{name}" for name in _OF_SHIFT]
+    planes = Planes.open(path, cube.grid, names, variable.width)
     with _gathering(job, planes, runner) as readable:
         mixture = fit_mixture(planes["change_effect"], planes["change_count"], radius=radius)
         verdicts = Verdicts(planes, mixture, float(mixture.threshold(fdr)), years)
         decision: dict[str, Any] = {"fdr": fdr, "radius": radius, "threshold": verdicts.threshold}
-        overview = _write_maps(verdicts, stack, outputs, model, decision, runner)
+        overview = _write_maps(verdicts, stack, layers, outputs, model, decision, runner)
         examples = {}
         for row, column in example_pixels(overview):
             values, screened = readable.read((slice(row, row + 1), slice(column, column + 1)))
@@ -135,7 +137,7 @@ class Verdicts:
     """All that a worker needs to finish the maps of one window."""
 
     planes: Planes
-    mixture: Any
+    mixture: Mixture
     threshold: float
     years: np.ndarray
 
@@ -157,23 +159,26 @@ class Verdicts:
             "shift": planes["change_shift"][window],
             "pvalue": self.mixture.pvalue(effect[inner], count[inner]),
             "count": count[inner],
-            "status": planes["change_status"][window],
+            "status": np.where(
+                count[inner] < MIN_DATES, Status.TOO_FEW, planes["change_status"][window]
+            ),
         }
-        fit = {name: planes[name][window] for name in _OF_FIT}
+        fit = {
+            name: planes[name][window] for name in planes.names if not name.startswith("change_")
+        }
         return fit, change, np.bincount(after[changed], minlength=len(self.years))
 
 
 def _write_maps(
     verdicts: Verdicts,
     stack: Stack,
+    trend_layers: list[Layer],
     outputs: tuple[Path, Path],
     model: dict[str, Any],
     decision: dict[str, Any],
     runner: Runner,
 ) -> Overview:
     cube, grid, years = stack.cube, stack.cube.grid, verdicts.years
-    variable = replace(cube.variables[0], units=stack.units)
-    trend_layers = _layers(replace(cube, variables=(variable,)), variable, stack.time, model)
     layers = [
         Layer(name, "float32", {"units": stack.units * (name == "shift")}) for name in _CHANGE
     ]
@@ -190,7 +195,7 @@ def _write_maps(
     ):
         results = runner.map(verdicts, windows, "Writing maps")
         for window, (fit, change, dated) in zip(windows, results, strict=True):
-            write_trend(window, {name: fit[name] for name in LAYERS})
+            write_trend(window, {layer.name: fit[layer.name] for layer in trend_layers})
             write_change(window, change)
             by_date += dated
             screened += int(fit["screened"].sum(dtype=float))
