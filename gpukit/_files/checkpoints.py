@@ -77,7 +77,7 @@ def stamps(files: Iterable[Path]) -> list[tuple[str, int, int]]:
 
 def save_arrays(arrays: Mapping[str, np.ndarray], path: Path) -> None:
     with atomic_path(path) as partial, partial.open("wb") as file:
-        np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
+        np.savez(file, **arrays)  # type: ignore[arg-type]
 
 
 def load_arrays(path: Path) -> dict[str, np.ndarray]:

@@ -103,13 +103,13 @@ def test_it_resumes_at_every_stage(scenes, succeeds, gpukit_cli, monkeypatch):
         (calibration.Sampler, "read", 6),
         (series, "calibrate", 10),
         (calibration, "write_calibrated", 5),
-        (maps.Evidence, "__call__", 14),
+        (maps.Evidence, "__call__", 7),
     ]
     calls = [count_calls(monkeypatch, owner, name, fail_on=3) for owner, name, _ in stages]
     for _ in stages:
         code, _, errors = gpukit_cli(*MONITOR, "--memory", "100kB")
         assert code == 130 and "again to resume" in errors and not Path("out/change.tif").exists()
-    assert "resumed: 2 of 14 blocks" in succeeds(*MONITOR, "--memory", "100kB")
+    assert "resumed: 2 of 7 blocks" in succeeds(*MONITOR, "--memory", "100kB")
     assert [len(made) for made in calls] == [needed + 1 for *_, needed in stages]
     np.testing.assert_array_equal(outputs("out"), outputs("whole"))
 
