@@ -59,6 +59,7 @@ def open_scenes(
     date_format: str | None,
     dates: list[str],
     without: Collection[Path] = (),
+    fewest: int = _MIN_DATES,
 ) -> tuple[list[Scene], list[np.datetime64]]:
     """The scenes, with their bands in one order, and their dates."""
     others = {path.resolve() for path in without}
@@ -66,8 +67,8 @@ def open_scenes(
     scenes = [select_bands(open_scene(path, nodata), bands) for path in paths]
     if len(scenes) == 1 and not scenes[0].sensor:
         scenes = _one_date_per_band(scenes[0], bool(dates), date_format)
-    if len(scenes) < _MIN_DATES:
-        raise ValueError(f"a trend needs at least {_MIN_DATES} dates; got {len(scenes)} scene(s)")
+    if len(scenes) < fewest:
+        raise ValueError(f"the series needs at least {fewest} dates; got {len(scenes)} scene(s)")
     first = scenes[0]
     scenes = [
         match_bands(scene, [band.name for band in first.bands], first.path) for scene in scenes

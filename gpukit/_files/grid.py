@@ -37,17 +37,6 @@ class Grid:
         shift = Affine.translation(window[1].start, window[0].start)
         return Grid(*shape_of(window), self.transform and self.transform @ shift, self.crs)
 
-    def around(self, window: Window, margin: int) -> tuple[Window, Window]:
-        """The window with a margin, as far as the grid goes, and where it lies within that."""
-        (rows, inner_rows), (columns, inner_columns) = (
-            (
-                slice(start := max(span.start - margin, 0), min(span.stop + margin, size)),
-                slice(span.start - start, span.stop - start),
-            )
-            for span, size in zip(window, (self.height, self.width), strict=True)
-        )
-        return (rows, columns), (inner_rows, inner_columns)
-
     def offset_in(self, other: "Grid") -> tuple[int, int] | None:
         """The row and column of `other` at our first pixel, if our pixels are its pixels."""
         if self.transform is None or other.transform is None:

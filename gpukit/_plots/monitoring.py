@@ -9,13 +9,12 @@ from matplotlib import colormaps, patheffects
 from matplotlib.colors import ListedColormap
 from matplotlib.ticker import MaxNLocator
 
-from gpukit import pettitt, trend
 from gpukit._calibration.series_result import SeriesCalibration
 from gpukit._plots.canvas import NotebookFigure, literal
 from gpukit._plots.fits import _limits
 
 LETTERS = "ABCDEF"
-_DATA, _LEVEL, _TREND, _ABSENT = "#333333", "#d95f02", "#1b4f9c", "#c9d3e0"
+_DATA, _LEVEL, _ABSENT = "#333333", "#d95f02", "#c9d3e0"
 _BACKDROP = ListedColormap(colormaps["Greys"](np.linspace(0.04, 0.3, 64)))
 _SHIFTS = ListedColormap(colormaps["BrBG"](np.r_[0:0.28:128j, 0.72:1:128j]))  # no white
 _DATES = ListedColormap(colormaps["plasma"](np.linspace(0, 0.9, 256)))
@@ -86,10 +85,11 @@ class Findings:
         tested, falls = self.overview.tested, self.overview.falls
         rate = f"at a false discovery rate of {100 * self.fdr:g}%"
         if not self.changed:
-            return f"None of {tested:,} pixels changed, {rate}"
+            return f"No change was found in {tested:,} pixels, {rate}"
+        share = f"{self.changed / tested:.1%}" if self.changed >= tested / 1000 else "under 0.1%"
         area = f", {self.hectares:,.1f} ha" if self.hectares else ""
         return (
-            f"{self.changed:,} of {tested:,} pixels changed ({self.changed / tested:.1%}{area}), "
+            f"{self.changed:,} of {tested:,} pixels changed ({share}{area}), "
             f"{rate}: {falls:,} fell and {self.changed - falls:,} rose"
         )
 
@@ -170,34 +170,33 @@ def timeline_figure(findings: Findings) -> NotebookFigure:
 
 
 def examples_figure(findings: Findings) -> NotebookFigure:
-    """Each series, with its level before and after the change, and its trend."""
-    years, time, count = findings.overview.years, findings.time, len(findings.examples)
-    seen, screened = map(np.column_stack, zip(*findings.examples.values(), strict=True))
-    series = np.where(screened, np.nan, seen)
-    test = pettitt(series, time, harmonics=findings.harmonics)
-    fit = trend(series, time, method=findings.method, harmonics=findings.harmonics)
+    """Each series as it was tested, with its level before and after the change."""
+    maps, step, years = findings.overview[:3]
+    count, size = len(findings.examples), 6 if len(years) < 60 else 3
+    any_cloud = any(screened.any() for _, screened in findings.examples.values())
     figure = NotebookFigure(11.2, 0.4 + 2.1 * -(-count // 3))
-    for k, (row, column) in enumerate(findings.examples):
-        axes, values = figure.add_subplot(-(-count // 3), min(count, 3), k + 1), series[:, k]
-        before, after = years[test.index[k]], years[test.index_after[k]]
-        level, ends = np.nanmedian(values[years <= before]), np.array([years.min(), years.max()])
-        size = 6 if len(years) < 60 else 3
-        axes.plot(years, values, ".", color=_DATA, markersize=size, label=literal(findings.index))
-        if screened.any():
-            cloud = years[screened[:, k]], seen[screened[:, k], k]
+    for k, ((row, column), (values, screened)) in enumerate(findings.examples.items()):
+        axes = figure.add_subplot(-(-count // 3), min(count, 3), k + 1)
+        before, after, shift = (
+            maps[name][row // step, column // step] for name in ("date_before", "date", "shift")
+        )
+        clear = ~screened & np.isfinite(values)
+        label = literal(findings.index)
+        axes.plot(years[clear], values[clear], ".", color=_DATA, markersize=size, label=label)
+        if any_cloud:
+            cloud = years[screened], values[screened]
             axes.plot(*cloud, "x", color="0.65", markersize=4, label="cloud or shadow, left out")
-        steps = level + test.shift[k] * np.array([0, 0, 1, 1])
-        axes.plot([ends[0], before, after, ends[1]], steps, color=_LEVEL, label="change")
-        line = fit.coef[k, 0] + fit.slope[k] * (ends - fit.origin)
-        axes.plot(ends, line, "--", color=_TREND, linewidth=1, label="trend")
-        when = str(time[test.index_after[k]])[:10]
-        title = f"{LETTERS[k]}: {test.shift[k]:+.3g} by {when} (row {row}, column {column})"
+        levels = np.median(values[clear & (years <= before)]) + shift * np.array([0, 0, 1, 1])
+        axes.plot([years.min(), before, after, years.max()], levels, color=_LEVEL, label="change")
+        when = str(findings.time[np.argmax(years == after)])[:10]
+        amount = f"{shift:+,.0f}" if 100 <= abs(shift) < 1e7 else f"{shift:+.3g}"
+        title = f"{LETTERS[k]}: {amount} by {when} (row {row}, column {column})"
         axes.set_title(title, fontsize=9, loc="left")
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=9)
         _year_ticks(axes.xaxis, years)
     key = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*key, loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(*key, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 

@@ -102,8 +102,8 @@ def _changes(findings: Findings) -> str:
     if findings.examples:
         parts += [
             "<h2>Some pixels that changed</h2>",
-            "<p>Large changes, from the places lettered on the first map. A gradual change is "
-            "dated near its middle.</p>",
+            "<p>Large changes, from the places lettered on the first map, without the ups and "
+            "downs that the whole image shares. A gradual change is dated near its middle.</p>",
             _image(examples_figure(findings), "The series of some changed pixels"),
         ]
     if findings.changed:
@@ -119,15 +119,18 @@ def _calibration(findings: Findings) -> str:
     if calibration is None:
         return (
             "<p>The values were taken as calibrated. A difference between sensors, or a drift in "
-            "one, would look like change.</p>"
+            "one, would be part of the trend.</p>"
         )
     fitted = int(np.count_nonzero(~np.isin(calibration.status, FAILURES)))
+    dropped = ""
+    if (used := len(findings.time)) < fitted:
+        dropped = escape(f" Only {used} have a line for every band of {findings.index}.")
     names = (f"band {name}" if name.isdecimal() else name for name in calibration.bands)
     header = _cells("th", map(escape, ["date", "targets", "least r", *names]))
     rows = "\n".join(_date_rows(calibration, k, name) for k, name in enumerate(findings.scenes))
     return f"""<p>{fitted} of {len(calibration)} dates were calibrated to
 <b>{escape(findings.reference)}</b>, as reference ≈ offset + gain × scene, on
-{calibration.targets.sum():,} sampled pixels that stay the same through the series.</p>
+{calibration.targets.sum():,} sampled pixels that stay the same through the series.{dropped}</p>
 {_image(calibration.plot(), "Gains and offsets by date")}
 <div class="scroll" tabindex="0"><table><thead><tr>{header}</tr></thead><tbody>
 {rows}
@@ -157,16 +160,17 @@ def _date_rows(calibration: SeriesCalibration, k: int, scene: str) -> str:
 
 
 def _method(findings: Findings, notes: Sequence[str]) -> str:
-    season = (
-        f"{findings.harmonics} harmonic pair(s) removed" if findings.harmonics else "not removed"
-    )
+    pairs = f"{findings.harmonics} pair{'s' * (findings.harmonics > 1)} of harmonics"
     pooled = f"pooled over neighbours within {findings.radius} pixels" * (findings.radius > 0)
-    cut = f"a probability of {findings.threshold:.3f} or more" if findings.changed else "no pixel"
     facts = [
-        ("Trend", f"{findings.method} fit to each pixel"),
-        ("Season", season),
-        ("Change", f"Pettitt's test against a null from the image itself, {pooled or 'per pixel'}"),
-        ("Counted as changed", f"{cut}, so that about {100 * findings.fdr:g}% at most are false"),
+        ("Trend", f"a {findings.method} fit to each pixel"),
+        ("Season", f"removed with {pairs}" if findings.harmonics else "not modelled"),
+        (
+            "Change",
+            "Pettitt's test, after removing the signal that all pixels share, against a null from "
+            f"the image itself; {pooled or 'each pixel alone'}",
+        ),
+        ("Counted as changed", f"a probability of {findings.threshold:.3f} or more"),
         *[("Cloud", findings.screening)] * bool(findings.screening),
         ("Software", f"gpukit {__version__}, {findings.engine} engine"),
         *(("Note", line) for line in notes),

@@ -92,8 +92,8 @@ def test_hopeless_dates_are_left_out(scenes, succeeds, rng):
     far = TRANSFORM @ Affine.translation(5000, 0)
     write_raster("scenes/1999-01-01.tif", REFERENCE, names=NAMES, transform=far)
     text = succeeds(*MONITOR)
-    assert "5 of 7 dates" in text and re.search("2002-01-01 is left out: .*no usable linear", text)
-    assert "1999-01-01 is left out" in text and not Path("out/calibrated/2002-01-01.tif").exists()
+    assert "5 of 7 dates" in text and re.search("2002-01-01: left out: .*no usable linear", text)
+    assert "1999-01-01: left out" in text and not Path("out/calibrated/2002-01-01.tif").exists()
     np.testing.assert_array_equal(outputs("out"), outputs("good"))
 
 

@@ -66,10 +66,7 @@ def run(
         followed = series.find_index(index)
         grid, time, notes, files = series.like.grid, series.time, series.notes, series.files
     if len(time) < MIN_DATES:
-        raise ValueError(
-            f"finding change takes {MIN_DATES} dates; got {len(time)}. For two scenes, see "
-            "`gpukit calibrate`"
-        )
+        raise ValueError(f"finding change takes {MIN_DATES} dates; got {len(time)}")
     if grid.height * grid.width < _MIN_PIXELS:
         raise ValueError(
             f"change is judged against the rest of the image, which takes {_MIN_PIXELS} pixels; "

@@ -1,5 +1,6 @@
 """Calibrating the scenes of `gpukit monitor`, date by date, and writing them."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,6 +26,7 @@ from gpukit._files.grid import Grid
 from gpukit._files.scene import Scene
 from gpukit._labels import Labels
 
+_MOST_LINES = 8
 Sample = dict[str, np.ndarray]  # values (band, 1, pixels), left_out (1, pixels)
 
 
@@ -156,17 +158,20 @@ def write_scenes(
 
 
 def calibration_lines(inputs: Scenes, calibration: SeriesCalibration) -> Iterator[str]:
+    """The outcome, then what was left out and why. Dates with the same message share a line."""
     assert inputs.reference
-    left_out = np.isin(calibration.status, FAILURES)
+    left_out, dates = np.isin(calibration.status, FAILURES), defaultdict(list)
     yield (
         f"Calibrated {np.count_nonzero(~left_out)} of {len(calibration)} dates to "
-        f"{inputs.reference.path}, on {calibration.targets.sum():,} shared targets"
+        f"{inputs.reference.name}, on {calibration.targets.sum():,} shared targets"
     )
     for k, message in enumerate(calibration.messages):
-        name, date = inputs.scenes[k].name, str(inputs.time[k])
-        name = name if date in name else f"{name} ({date})"
         if message:
-            yield f"  {name}{' is left out' * int(left_out[k])}: {message}"
+            dates[f"left out: {message}" if left_out[k] else message].append(str(inputs.time[k]))
+    for message, (first, *others) in list(dates.items())[:_MOST_LINES]:
+        yield f"  {first}{f' and {len(others)} more' * bool(others)}: {message}"
+    if rest := sum(map(len, list(dates.values())[_MOST_LINES:])):
+        yield f"  The report has the messages of {rest} more"
 
 
 def identity(scene: Scene | None) -> object:

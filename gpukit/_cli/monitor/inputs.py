@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpukit._calibration.series_result import SeriesCalibration
+from gpukit._cli.console import note
 from gpukit._cli.stacks import (
     dates_between,
     dates_of,
@@ -21,6 +22,8 @@ from gpukit._files.indices import Index, find_index
 from gpukit._files.rasters import match_bands, open_scene, select_bands
 from gpukit._files.scene import Band, Scene
 from gpukit.change._null import MIN_DATES
+
+_OTHER_WAYS = "Try another --reference or --index, or --reference none for calibrated products"
 
 
 @dataclass(frozen=True)
@@ -94,9 +97,14 @@ class Scenes:
         if len(good) < MIN_DATES:
             k = int(np.argmin(known[:, used].all(axis=1)))
             raise ValueError(
-                f"only {len(good)} of {len(self.scenes)} dates could be calibrated, and "
-                f"{MIN_DATES} are needed; on {self.time[k]}, {calibration.messages[k]}"
+                f"only {len(good)} of {len(self.scenes)} dates could be calibrated for "
+                f"{index.name}, and {MIN_DATES} are needed; on {self.time[k]}, "
+                f"{calibration.messages[k]}. {_OTHER_WAYS}"
             )
+        if lacking := np.count_nonzero(known.any(axis=1)) - len(good):
+            note(f"{lacking} more dates are left out, for want of a line for {index.name}")
+        if len(good) < len(self.scenes) / 2:
+            note(f"only {len(good)} of {len(self.scenes)} dates are mapped. {_OTHER_WAYS}")
         if screen and len(used) == 1:  # one band cannot tell cloud from a bright year
             others = [b for b in range(known.shape[1]) if b != used[0] and known[good, b].all()]
             used += sorted(others, key=lambda b: -abs(b - used[0]))[:1]
@@ -168,7 +176,13 @@ def open_series(
     without = [mask] if mask else []
     without += [base.path] if base and not dates and not dates_of(base, date_format) else []
     scenes, known = open_scenes(
-        inputs, bands=bands, nodata=nodata, date_format=date_format, dates=dates, without=without
+        inputs,
+        bands=bands,
+        nodata=nodata,
+        date_format=date_format,
+        dates=dates,
+        without=without,
+        fewest=MIN_DATES,
     )
     time = np.array(known).astype("datetime64[D]")
     if base:

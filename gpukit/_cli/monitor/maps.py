@@ -1,5 +1,6 @@
 """The maps of `gpukit monitor`, in two passes: each pixel's evidence, then the verdicts."""
 
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -8,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from gpukit import Status, pettitt, trend
+from gpukit import Status, trend
 from gpukit._calibration.clouds import passing_clouds
-from gpukit._cli.console import note
+from gpukit._cli.console import busy, note
 from gpukit._cli.masks import read_mask
 from gpukit._cli.monitor.calibration import identity
 from gpukit._cli.monitor.inputs import Stack
@@ -23,15 +24,18 @@ from gpukit._files.maps import Layer, map_writer
 from gpukit._files.scene import Scene
 from gpukit._plots.monitoring import Findings, Overview, example_pixels
 from gpukit._time import as_times
-from gpukit.change import Mixture, fit_mixture
+from gpukit.change import Mixture, fit_baseline, fit_mixture, scan
+from gpukit.change._neighbours import with_margin
 from gpukit.change._null import MIN_DATES
+from gpukit.change._sample import sample_tiles
 
 _OF_SHIFT = ("effect", "index", "index_after", "shift", "count", "status")
 _CHANGE = ("probability", "changed", "date", "date_before", "shift", "pvalue", "count", "status")
-_SHOWN = ("level", "slope", "probability", "changed", "date", "shift")
+_SHOWN = ("level", "slope", "probability", "changed", "date", "date_before", "shift")
 _COPIES = 8  # of a window, alive at once while two bands are decoded, screened and combined
 _VERDICT_BYTES = 400  # for a pixel, while it is pooled with its neighbours and written
 _OVERVIEW_SIDE = 700
+_BASELINE_TILES, _BASELINE_VALUES = 16, 2**22
 
 Maps = dict[str, np.ndarray]
 
@@ -46,13 +50,14 @@ class Evidence:
     harmonics: int
     engine: str
     memory: int | None
+    baseline: np.ndarray | None = None
 
     def __call__(self, window: Window) -> Maps:
         values, screened = self.read(window)
         values[screened] = np.nan
         options: dict[str, Any] = {k: getattr(self, k) for k in ("harmonics", "engine", "memory")}
         fit = trend(values, self.stack.time, method=self.method, **options)
-        shift = pettitt(values, self.stack.time, **options)
+        shift = scan(values, self.stack.time, baseline=self.baseline, **options)
         maps = {"level": fit.coef[..., 0], "screened": screened.sum(axis=0)} | _maps(fit)
         return maps | {f"change_{name}": getattr(shift, name) for name in _OF_SHIFT}
 
@@ -66,6 +71,32 @@ class Evidence:
         if stack.cloud_scales:
             screened = passing_clouds(bands, stack.cloud_scales)
         return stack.index.of(bands), screened
+
+    def with_baseline(self) -> "Evidence":
+        """With the signal that all pixels share, from a few tiles: each read opens every scene."""
+        dates, series = len(self.stack.dates), []
+        side = min(64, math.isqrt(_BASELINE_VALUES // (_BASELINE_TILES * dates)) or 1)
+        for tiles in sample_tiles([_Screened(self)], _BASELINE_TILES * side**2, side):
+            found = np.concatenate([tile.arrays[0].reshape(dates, -1) for tile in tiles], axis=1)
+            series.append(found[:, np.isfinite(found).any(axis=0)])
+            if sum(part.shape[1] for part in series) >= _BASELINE_TILES * side**2 / 4:
+                break
+        return replace(self, baseline=fit_baseline(np.concatenate(series, axis=1), self.stack.time))
+
+
+@dataclass(frozen=True)
+class _Screened:
+    """The index without its cloud, read by slicing it as an array (date, y, x)."""
+
+    job: Evidence
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.job.stack.dates), *shape_of(self.job.stack.cube.grid.whole)
+
+    def __getitem__(self, spans: tuple[slice, slice, slice]) -> np.ndarray:
+        values, screened = self.job.read(spans[1:])
+        return np.where(screened, np.nan, values)[spans[0]]
 
 
 def map_changes(
@@ -95,7 +126,7 @@ def map_changes(
         examples = {}
         for row, column in example_pixels(overview):
             values, screened = readable.read((slice(row, row + 1), slice(column, column + 1)))
-            examples[row, column] = values.ravel(), screened.ravel()
+            examples[row, column] = values.ravel() - readable.baseline, screened.ravel()
     checkpoints.release(path)
     return Findings(
         index=stack.index.name,
@@ -123,6 +154,8 @@ def _gathering(job: Evidence, planes: Planes, runner: Runner) -> Iterator[Eviden
             staged = _readable_in_windows(reading, pixels, runner, planes.file.path)
             variables.append(scratch.enter_context(staged)[0].variable)
         job = replace(job, stack=replace(stack, cube=replace(cube, variables=tuple(variables))))
+        with busy("Sampling the series", quiet=runner.quiet):
+            job = job.with_baseline()
         windows = cube.grid.windows(pixels, variables[0].block[1:])
         left = [window for window in windows if not planes.has(window)]
         if (done := len(windows) - len(left)) and not runner.quiet:
@@ -144,7 +177,9 @@ class Verdicts:
     def __call__(self, window: Window) -> tuple[Maps, Maps, np.ndarray]:
         """The trend, the change, and the count of changed pixels for each date."""
         planes = self.planes
-        wider, inner = planes.file.grid.around(window, self.mixture.radius)
+        starts, size = [span.start for span in window], planes["level"].shape
+        halo = [self.mixture.radius] * 2
+        wider, inner = zip(*map(with_margin, starts, shape_of(window), size, halo), strict=True)
         effect, count = planes["change_effect"][wider], planes["change_count"][wider].astype(int)
         probability = self.mixture.probability(effect, count)[inner]
         changed = probability >= self.threshold
