@@ -74,7 +74,7 @@ def _calibration_table(folder: Path, truth: SceneSeries) -> str:
 
 
 def _land_table(folder: Path, truth: SceneSeries) -> str:
-    maps = {}
+    maps: dict[str, np.ndarray] = {}
     for scene in (open_scene(folder / name, None) for name in ("trend.tif", "change.tif")):
         maps |= dict(
             zip((b.name for b in scene.bands), scene.read(_GRID.whole).values, strict=True)

@@ -1,5 +1,6 @@
 """Outputs appear whole or not at all, and never in place of an input."""
 
+import glob
 import os
 import secrets
 from collections.abc import Iterable, Iterator
@@ -18,6 +19,12 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
         folder = next(parent for parent in output.absolute().parents if parent.exists())
         if not folder.is_dir() or not os.access(folder, os.W_OK):
             raise ValueError(f"cannot write {output}: {folder} is not a writable folder")
+
+
+def partial_files(outputs: Iterable[Path]) -> list[Path]:
+    """What `atomic_path` has begun for these outputs."""
+    patterns = ((path.parent, f".{glob.escape(path.name[:200])}.*.partial") for path in outputs)
+    return [file for folder, pattern in patterns for file in folder.glob(pattern)]
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from gpukit import __version__
-from gpukit._files.atomic import atomic_path
+from gpukit._files.atomic import atomic_path, partial_files
 from gpukit._files.grid import Grid, Window, shape_of
 from gpukit._files.staging import StagedReader
 
@@ -43,11 +43,11 @@ class Checkpoints:
     def tidy(self) -> None:
         """Remove what this run did not ask for."""
         for entry in set(self.folder.iterdir()) - self._wanted:
-            shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+            _remove(entry)
 
 
 @contextmanager
-def open_checkpoints(output: Path) -> Iterator[Checkpoints]:
+def open_checkpoints(output: Path, outputs: Iterable[Path] = ()) -> Iterator[Checkpoints]:
     """The checkpoints of an output folder, which only one command may use at a time."""
     folder = output.absolute() / FOLDER
     folder.mkdir(parents=True, exist_ok=True)
@@ -62,11 +62,21 @@ def open_checkpoints(output: Path) -> Iterator[Checkpoints]:
                 raise ValueError(f"another gpukit command is writing to {output}") from None
             except OSError:  # some network file systems have no locks
                 pass
+        # What a killed command could not remove.
+        for entry in [*folder.glob(".*"), *partial_files(outputs)]:
+            _remove(entry)
         try:
             yield Checkpoints(folder)
         finally:
             with suppress(OSError):
                 folder.rmdir()  # if it is empty
+
+
+def _remove(entry: Path) -> None:
+    if entry.is_dir():
+        shutil.rmtree(entry)
+    else:
+        entry.unlink()
 
 
 def stamps(files: Iterable[Path]) -> list[tuple[str, int, int]]:

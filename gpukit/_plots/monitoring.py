@@ -111,14 +111,14 @@ def example_pixels(overview: Overview) -> list[tuple[int, int]]:
 
 def map_figure(findings: Findings, name: str) -> NotebookFigure:
     """The map of "slope", "probability", "date" or "shift"."""
-    maps, years = findings.overview.maps, findings.overview.years
+    maps = findings.overview.maps
     values, (height, width) = maps[name], maps[name].shape
     if name == "shift":
         values = np.where(maps["changed"] == 1, values, np.nan)
     reach = _limits(np.abs(values))[1]
     cmap, low, high = {
         "probability": (colormaps["Reds"], 0, 1),
-        "date": (_DATES, years.min(), years.max()),
+        "date": (_DATES, *_limits(values)),
         "shift": (_SHIFTS, -reach, reach),
     }.get(name, (colormaps["BrBG"], -reach, reach))
 
@@ -131,13 +131,13 @@ def map_figure(findings: Findings, name: str) -> NotebookFigure:
         for left, wide in ((0.02, 4.5), (4.62, 0.15))
     )
     axes.set(facecolor=_ABSENT, xticks=[], yticks=[])
-    style = {"interpolation": "nearest", "aspect": "auto"}
+    style: dict[str, Any] = {"interpolation": "nearest", "aspect": "auto"}
     if name in ("date", "shift"):
         axes.imshow(maps["level"], _BACKDROP, clim=_limits(maps["level"]), **style)
     image = axes.imshow(values, cmap, clim=(low, high), **style)
     bar = figure.colorbar(image, cax=key)
     if name == "date":
-        _year_ticks(bar.ax.yaxis, years)
+        _year_ticks(bar.ax.yaxis, np.array([low, high]))
         outline = [patheffects.withStroke(linewidth=3, foreground="w")]
         for letter, (row, column) in zip(LETTERS, findings.examples, strict=False):
             x, y = column / findings.overview.step, row / findings.overview.step
@@ -145,7 +145,11 @@ def map_figure(findings: Findings, name: str) -> NotebookFigure:
                 x, y, "ko", fillstyle="none", path_effects=outline, scalex=False, scaley=False
             )
             away = (-15 if x > width / 2 else 6, 4 if y > height / 2 else -12)
-            text = {"textcoords": "offset points", "weight": "bold", "path_effects": outline}
+            text: dict[str, Any] = {
+                "textcoords": "offset points",
+                "weight": "bold",
+                "path_effects": outline,
+            }
             axes.annotate(letter, (x, y), away, **text)
     transform = findings.grid.transform
     if transform and findings.grid.crs and transform.e > 0:
@@ -158,8 +162,8 @@ def timeline_figure(findings: Findings) -> NotebookFigure:
     figure = NotebookFigure(11.2, 2)
     axes = figure.subplots()
     if np.ptp(years) >= 5 and findings.time.dtype.kind not in "iuf":
-        axes.hist(np.floor(years), np.arange(int(years.min()), years.max() + 1) - 0.5,
-                  weights=counts, rwidth=0.8, color=_LEVEL)  # fmt: skip
+        edges = [year - 0.5 for year in range(int(years.min()), int(years.max()) + 2)]
+        axes.hist(np.floor(years), edges, weights=counts, rwidth=0.8, color=_LEVEL)
     else:
         axes.hist(years, 60, weights=counts, color=_LEVEL)
     axes.set_ylabel("pixels")

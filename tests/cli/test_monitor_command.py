@@ -109,9 +109,11 @@ def test_it_resumes_at_every_stage(scenes, succeeds, gpukit_cli, monkeypatch):
     for _ in stages:
         code, _, errors = gpukit_cli(*MONITOR, "--memory", "100kB")
         assert code == 130 and "again to resume" in errors and not Path("out/change.tif").exists()
+    Path("out/.change.tif.0a1b2c3d.partial").touch()  # as a kill leaves it
     assert "resumed: 2 of 7 blocks" in succeeds(*MONITOR, "--memory", "100kB")
     assert [len(made) for made in calls] == [needed + 1 for *_, needed in stages]
     np.testing.assert_array_equal(outputs("out"), outputs("whole"))
+    assert not list(Path("out").glob("*.partial"))
 
     succeeds(*MONITOR, "--index", "swir1")  # another question needs no new calibration
     assert [len(made) for made in calls[:3]] == [7, 11, 6]
@@ -170,6 +172,10 @@ def test_more_refusals(scenes, refuses):
     assert "taken as calibrated" in refuses("monitor", "small.nc", "-r", scenes[0], "-o", "out")
     shutil.copytree("scenes", "out/calibrated", ignore=lambda *_: ["reference.tif"])
     assert "is an input" in refuses("monitor", "out/calibrated", *MONITOR[2:])
+    write_raster("all.tif", np.ones((40, 44), "uint8"))
+    write_cube("cube.nc", labelled_cube(CUBE))
+    masked = f"{np.isfinite(CUBE.values).sum():,} masked"
+    assert masked in refuses("monitor", "cube.nc", "--mask", "all.tif", "-o", "none")
     with open_checkpoints(Path("busy")):
         assert "another gpukit command" in refuses(*MONITOR, "-o", "busy")
 

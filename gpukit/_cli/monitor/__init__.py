@@ -77,11 +77,12 @@ def run(
         files += mask_scene.files
     scenes = series.images(output / "calibrated") if series and series.reference else []
     maps, page = (output / "trend.tif", output / "change.tif"), output / "report.html"
-    check_outputs(
-        [*maps, page, *scenes, *(s.with_suffix(".calibration.json") for s in scenes)], files
-    )
-    if harmonics is None and (harmonics := _usual_harmonics(time)):
-        notes.append("the dates run through the year, so a season is removed (see --harmonics)")
+    outputs = [*maps, page, *scenes, *(scene.with_suffix(".calibration.json") for scene in scenes)]
+    check_outputs(outputs, files)
+    if harmonics is None:
+        harmonics = _usual_harmonics(time)
+        if harmonics:
+            notes.append("the dates run through the year, so a season is removed (see --harmonics)")
     # A trial on one pixel checks these options before any work.
     trend(np.zeros(len(time)), time, method=method, harmonics=harmonics, engine="numpy")
     for line in notes:
@@ -89,7 +90,7 @@ def run(
 
     with (
         start_runner(memory=memory, workers=workers, scheduler=scheduler, quiet=quiet) as runner,
-        _resumable(output) as checkpoints,
+        _resumable(output, outputs) as checkpoints,
     ):
         engine, calibration = runner.call(preferred_engine, engine), None
         if series and series.reference:
@@ -126,8 +127,8 @@ def _usual_harmonics(time: np.ndarray) -> int:
 
 
 @contextmanager
-def _resumable(output: Path) -> Iterator[Checkpoints]:
-    with open_checkpoints(output) as checkpoints:
+def _resumable(folder: Path, outputs: list[Path]) -> Iterator[Checkpoints]:
+    with open_checkpoints(folder, outputs) as checkpoints:
         try:
             yield checkpoints
         except (KeyboardInterrupt, SystemExit, MemoryError, OSError):

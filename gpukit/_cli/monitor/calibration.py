@@ -148,11 +148,14 @@ def write_scenes(
         )
         if image.exists() and receipt(stamps([image])).exists():
             kept += 1
-        elif wanted and fit.status not in FAILURES:
+        elif not wanted:
+            if image.exists():
+                note(f"{image} is from an earlier calibration")
+        elif fit.status in FAILURES:
+            image.unlink(missing_ok=True)
+        else:
             write_calibrated(scene, fit, image, silent, **storage)
             receipt(stamps([image])).touch()
-        else:
-            image.unlink(missing_ok=True)  # of an earlier calibration
     if kept and not runner.quiet:
         note(f"resumed: {kept} of {len(images)} calibrated scenes were already written")
 

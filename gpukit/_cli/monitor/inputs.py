@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cpu_fallback.status import Status
 from gpukit._calibration.series_result import SeriesCalibration
 from gpukit._cli.console import note
 from gpukit._cli.stacks import (
@@ -108,10 +109,11 @@ class Scenes:
         if screen and len(used) == 1:  # one band cannot tell cloud from a bright year
             others = [b for b in range(known.shape[1]) if b != used[0] and known[good, b].all()]
             used += sorted(others, key=lambda b: -abs(b - used[0]))[:1]
-        if screen and len(used) == 2:
-            scales = tuple(np.median(calibration.scale[good][:, used], axis=0).tolist())
+        noisy = good[calibration.status[good] != Status.EXACT_FIT]
+        if screen and len(used) == 2 and noisy.size:
+            scales = tuple(np.median(calibration.scale[noisy][:, used], axis=0).tolist())
         scenes = []
-        for k in good:
+        for k in good.tolist():
             lines = zip(calibration.gain[k], calibration.offset[k], strict=True)
             bands = list(map(_calibrated, self.scenes[k].bands, lines, self.reference.bands))
             scenes.append(self.scenes[k].with_bands([bands[b] for b in used]))

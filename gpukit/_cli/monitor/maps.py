@@ -1,6 +1,7 @@
 """The maps of `gpukit monitor`, in two passes: each pixel's evidence, then the verdicts."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -18,6 +19,7 @@ from gpukit._cli.monitor.inputs import Stack
 from gpukit._cli.runner import Runner
 from gpukit._cli.trend import Job, _layers, _maps, _readable_in_windows
 from gpukit._files.checkpoints import Checkpoints, Planes, stamps
+from gpukit._files.cubes import leave_out
 from gpukit._files.geotiff import TILE
 from gpukit._files.grid import Window, shape_of
 from gpukit._files.maps import Layer, map_writer
@@ -36,6 +38,7 @@ _COPIES = 8  # of a window, alive at once while two bands are decoded, screened 
 _VERDICT_BYTES = 400  # for a pixel, while it is pooled with its neighbours and written
 _OVERVIEW_SIDE = 700
 _BASELINE_TILES, _BASELINE_VALUES = 16, 2**22
+_PROBE_VALUES = 2**22
 
 Maps = dict[str, np.ndarray]
 
@@ -53,7 +56,7 @@ class Evidence:
     baseline: np.ndarray | None = None
 
     def __call__(self, window: Window) -> Maps:
-        values, screened = self.read(window)
+        values, screened, _ = self.read(window)
         values[screened] = np.nan
         options: dict[str, Any] = {k: getattr(self, k) for k in ("harmonics", "engine", "memory")}
         fit = trend(values, self.stack.time, method=self.method, **options)
@@ -61,16 +64,18 @@ class Evidence:
         maps = {"level": fit.coef[..., 0], "screened": screened.sum(axis=0)} | _maps(fit)
         return maps | {f"change_{name}": getattr(shift, name) for name in _OF_SHIFT}
 
-    def read(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        """The index (date, y, x), and where it looks like cloud or shadow."""
+    def read(self, window: Window) -> tuple[np.ndarray, np.ndarray, Counter[str]]:
+        """The index (date, y, x), where it looks like cloud, and the other gaps by reason."""
         stack = self.stack
-        bands = [variable.reader.read(stack.dates, window)[0] for variable in stack.cube.variables]
+        read = [variable.reader.read(stack.dates, window) for variable in stack.cube.variables]
+        bands, gaps = [values for values, _ in read], read[0][1]
         if self.mask:
-            bands[0][:, read_mask(self.mask, window, stack.cube.grid)] = np.nan
+            masked = read_mask(self.mask, window, stack.cube.grid)
+            gaps["masked"] += leave_out(bands[0], masked)[1]["masked"]
         screened = np.zeros(bands[0].shape, bool)
         if stack.cloud_scales:
             screened = passing_clouds(bands, stack.cloud_scales)
-        return stack.index.of(bands), screened
+        return stack.index.of(bands), screened, gaps
 
     def with_baseline(self) -> "Evidence":
         """With the signal that all pixels share, from a few tiles: each read opens every scene."""
@@ -95,7 +100,7 @@ class _Screened:
         return len(self.job.stack.dates), *shape_of(self.job.stack.cube.grid.whole)
 
     def __getitem__(self, spans: tuple[slice, slice, slice]) -> np.ndarray:
-        values, screened = self.job.read(spans[1:])
+        values, screened, _ = self.job.read(spans[1:])
         return np.where(screened, np.nan, values)[spans[0]]
 
 
@@ -119,13 +124,22 @@ def map_changes(
     names += [f"change_{name}" for name in _OF_SHIFT]
     planes = Planes.open(path, cube.grid, names, variable.width)
     with _gathering(job, planes, runner) as readable:
-        mixture = fit_mixture(planes["change_effect"], planes["change_count"], radius=radius)
+        try:
+            mixture = fit_mixture(planes["change_effect"], planes["change_count"], radius=radius)
+        except ValueError as error:
+            path.unlink()
+            values, screened, gaps = job.read(cube.grid.windows(_PROBE_VALUES // len(years) + 1)[0])
+            raise ValueError(
+                f"{str(error).split('. ')[0]}. Of the first {values.size:,} values, "
+                f"{gaps['missing']:,} are missing or fill, {gaps['masked']:,} masked and "
+                f"{screened.sum():,} look like cloud"
+            ) from None
         verdicts = Verdicts(planes, mixture, float(mixture.threshold(fdr)), years)
         decision: dict[str, Any] = {"fdr": fdr, "radius": radius, "threshold": verdicts.threshold}
         overview = _write_maps(verdicts, stack, layers, outputs, model, decision, runner)
         examples = {}
         for row, column in example_pixels(overview):
-            values, screened = readable.read((slice(row, row + 1), slice(column, column + 1)))
+            values, screened, _ = readable.read((slice(row, row + 1), slice(column, column + 1)))
             examples[row, column] = values.ravel() - readable.baseline, screened.ravel()
     checkpoints.release(path)
     return Findings(
