@@ -62,9 +62,10 @@ def accuracy(folder: Path, series: int = 4) -> str:
             with redirect_stdout(io.StringIO()):
                 cli([*arguments, *words], standalone_mode=False)
             with rasterio.open(folder / "out/change.tif") as file:
-                changed, date = file.read(2) == 1, file.read(3)
+                changed, (after, before) = file.read(2) == 1, file.read([3, 4])
             stable = ~truth.cleared & (truth.slope == 0)
-            dated = np.abs(date - decimal_years(truth.time)[truth.cleared_at]) < 0.01
+            planted = decimal_years(truth.time)[truth.cleared_at] - 0.01
+            dated = (before < planted) & (planted < after)
             maps = [stable, changed, changed & stable, truth.cleared]
             maps += [truth.cleared & changed, truth.cleared & dated]
             counts += np.sum(maps, axis=(1, 2))
@@ -73,7 +74,7 @@ def accuracy(folder: Path, series: int = 4) -> str:
         rows.append(
             [name, *(f"{a / b:.2%}" if b and (cleared or b == stable) else "" for a, b in shares)]
         )
-    header = ["stable land flagged", "false discoveries", "clearing found", "at its date"]
+    header = ["stable land flagged", "false discoveries", "clearing found", "rightly dated"]
     return table([f"{series} series of 20 dates", *header], rows)
 
 

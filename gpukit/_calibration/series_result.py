@@ -66,7 +66,7 @@ class SeriesCalibration(Result):
         labels: Labels,
         give: Callable[[np.ndarray], Array] = np.asarray,
     ) -> Self:
-        fits = [replace(f, **{k: to_host(v) for k, v in f._arrays().items()}) for f in fits]
+        fits = list(map(_on_host, fits))
         arrays = {name: np.stack([getattr(fit, name) for fit in fits]) for name in _BY_BAND}
         arrays["status"] = np.array([fit.status for fit in fits], np.uint8)
         arrays["count"] = np.array([np.count_nonzero(fit.invariant) for fit in fits])
@@ -185,6 +185,11 @@ def split_dates(scenes: Any, dim: Hashable | None) -> tuple[list[Any], Hashable,
     if not images:
         raise ValueError("scenes holds no dates")
     return images, dim, time
+
+
+def _on_host(fit: Calibration) -> Calibration:
+    arrays: dict[str, Any] = {name: to_host(values) for name, values in fit._arrays().items()}
+    return replace(fit, **arrays)
 
 
 def _as_map(values: np.ndarray, position: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

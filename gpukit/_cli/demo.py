@@ -81,9 +81,8 @@ def _land_table(folder: Path, truth: SceneSeries) -> str:
         )
     changed, greening = maps["changed"] == 1, truth.slope != 0
     stable = ~greening & ~truth.cleared
-    late = np.abs(maps["date"] - decimal_years(truth.time)[truth.cleared_at])[
-        truth.cleared & changed
-    ]
+    planted = decimal_years(truth.time)[truth.cleared_at] - 0.01
+    dated = ((maps["date_before"] < planted) & (planted < maps["date"]))[truth.cleared & changed]
     rows = [
         [name, f"{area.sum():,}", f"{changed[area].mean():.1%}"]
         + [f"{np.nanmean(slope[area]):+.5f}" for slope in (truth.slope, maps["slope"])]
@@ -92,7 +91,6 @@ def _land_table(folder: Path, truth: SceneSeries) -> str:
     rows[-1][-2:] = "a sudden drop", ""
     return (
         table(["land", "pixels", "found changed", "planted trend a year", "estimate"], rows)
-        + f"\n\n{stable[changed].mean():.1%} of the pixels found are false, where 5% were allowed. "
-        f"{np.mean(late < 0.01):.0%} of the clearing found\nhas the planted date, and "
-        f"{np.mean(late < 1.5):.0%} is within a year of it."
+        + f"\n\n{stable[changed].mean():.1%} of the pixels found are false, where 5% were allowed.\n"
+        f"{dated.mean():.1%} of the clearing found is dated to the first clear scene after it."
     )
