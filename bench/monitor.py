@@ -23,7 +23,7 @@ from gpukit._files.geotiff import LAYOUT
 from gpukit._files.landsat import REFLECTIVE
 from gpukit._text import table
 
-DATES, TILE, REPEATS = 12, 250, 6
+DATES, TILE, REPEATS = 8, 250, 6
 _COPY = f"""
 import sys, rasterio
 for path in sys.argv[2:]:

@@ -103,7 +103,7 @@ def _changes(findings: Findings) -> str:
         parts += [
             "<h2>Some pixels that changed</h2>",
             "<p>Large changes, from the places lettered on the first map, without the ups and "
-            "downs that the whole image shares. A gradual change is dated near its middle.</p>",
+            "downs that the whole image shares. A gradual change has no sharp date.</p>",
             _image(examples_figure(findings), "The series of some changed pixels"),
         ]
     if findings.changed:
