@@ -122,6 +122,8 @@ def map_figure(findings: Findings, name: str) -> NotebookFigure:
         "shift": (_SHIFTS, -reach, reach),
     }.get(name, (colormaps["BrBG"], -reach, reach))
 
+    transform = findings.grid.transform
+    flipped = bool(transform and findings.grid.crs and transform.e > 0)
     shape = min(max(height / width, 0.2), 1.4)
     figure = NotebookFigure(5.6, 0.2 + 4.5 * shape)
     figure.set_layout_engine("none")  # so that the maps line up, whatever their labels
@@ -144,15 +146,14 @@ def map_figure(findings: Findings, name: str) -> NotebookFigure:
             axes.plot(
                 x, y, "ko", fillstyle="none", path_effects=outline, scalex=False, scaley=False
             )
-            away = (-15 if x > width / 2 else 6, 4 if y > height / 2 else -12)
+            away = (-15 if x > width / 2 else 6, 4 if (y > height / 2) != flipped else -12)
             text: dict[str, Any] = {
                 "textcoords": "offset points",
                 "weight": "bold",
                 "path_effects": outline,
             }
             axes.annotate(letter, (x, y), away, **text)
-    transform = findings.grid.transform
-    if transform and findings.grid.crs and transform.e > 0:
+    if flipped:
         axes.invert_yaxis()  # north up, as in the GeoTIFFs
     return figure
 

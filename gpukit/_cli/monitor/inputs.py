@@ -63,7 +63,9 @@ class Scenes:
             lines += [f"the reference: {line}" for line in self.reference.notes]
         others = [*self.scenes, *filter(None, [self.reference])]
         if moved := sum(self.like.grid.offset_in(scene.grid) is None for scene in others):
-            lines.append(f"{moved} of the inputs are resampled to the grid of {self.like.name}")
+            lines.append(
+                f"{moved} of {len(others)} inputs: resampled to the grid of {self.like.name}"
+            )
         return lines
 
     @property
@@ -103,7 +105,9 @@ class Scenes:
                 f"{calibration.messages[k]}. {_OTHER_WAYS}"
             )
         if lacking := np.count_nonzero(known.any(axis=1)) - len(good):
-            note(f"{lacking} more dates are left out, for want of a line for {index.name}")
+            note(
+                f"the maps leave out {lacking} of those dates, for want of a line for {index.name}"
+            )
         if len(good) < len(self.scenes) / 2:
             note(f"only {len(good)} of {len(self.scenes)} dates are mapped. {_OTHER_WAYS}")
         if screen and len(used) == 1:  # one band cannot tell cloud from a bright year
