@@ -91,6 +91,6 @@ def _land_table(folder: Path, truth: SceneSeries) -> str:
     rows[-1][-2:] = "a sudden drop", ""
     return (
         table(["land", "pixels", "found changed", "planted trend a year", "estimate"], rows)
-        + f"\n\n{stable[changed].mean():.1%} of the pixels found are false, where 5% were allowed.\n"
+        + f"\n\n{stable[changed].mean():.1%} of the pixels found are false; 5% were allowed.\n"
         f"{dated.mean():.1%} of the clearing found is dated to the first clear scene after it."
     )
