@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     )
     from gpukit._calibration import calibrate
     from gpukit._calibration.result import Calibration
+    from gpukit._calibration.series import calibrate_series
+    from gpukit._calibration.series_result import SeriesCalibration
     from gpukit._engines.base import EngineError
     from gpukit._fit import Fit
     from gpukit._kendall import MannKendall, mann_kendall
@@ -33,9 +35,11 @@ __all__ = [
     "Fit",
     "MannKendall",
     "Pettitt",
+    "SeriesCalibration",
     "Status",
     "Trend",
     "calibrate",
+    "calibrate_series",
     "change",
     "datasets",
     "glm",
@@ -57,9 +61,11 @@ _HOMES = {
     "Fit": "gpukit._fit",
     "MannKendall": "gpukit._kendall",
     "Pettitt": "gpukit._pettitt",
+    "SeriesCalibration": "gpukit._calibration.series_result",
     "Status": "cpu_fallback.status",
     "Trend": "gpukit._trend",
     "calibrate": "gpukit._calibration",
+    "calibrate_series": "gpukit._calibration.series",
     "mann_kendall": "gpukit._kendall",
     "pettitt": "gpukit._pettitt",
     "trend": "gpukit._trend",
