@@ -19,6 +19,8 @@ from gpukit._special import t_pvalue
 from gpukit._theil_sen import LEVEL, fit_theil_sen
 from gpukit.regression._linear import LinearEstimator
 from gpukit.regression._m import MEstimator
+from gpukit.regression._quantile import QuantileEstimator
+from gpukit.regression._rank import RankEstimator
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -104,6 +106,8 @@ METHODS: dict[str, Method] = {
     "bisquare": _linear(MEstimator.checked("bisquare", None)),
     "huber": _linear(MEstimator.checked("huber", None)),
     "theil-sen": (fit_theil_sen, SenTrend),
+    "rank": _linear(RankEstimator()),
+    "quantile": _linear(QuantileEstimator()),
 }
 
 
@@ -113,6 +117,7 @@ def trend(
     *,
     method: str = "bisquare",
     harmonics: int = 0,
+    q: float | None = None,
     axis: int | None = None,
     dim: Hashable | None = None,
     engine: str | None = None,
@@ -129,12 +134,14 @@ def trend(
     time : array (time,)
         Dates of any kind and in any order, or numbers, which harmonics take as years. The
         default is a DataArray's own coordinate, or a pandas index.
-    method : "bisquare", "huber" or "theil-sen"
-        The first two fit as `gpukit.regression.fit_m` does. Theil-Sen takes the exact median of
-        the slopes between all pairs of dates, once any harmonics are removed, and adds Sen's 95%
-        interval as `slope_low` and `slope_high`.
+    method : "bisquare", "huber", "rank", "quantile" or "theil-sen"
+        The first four fit as `fit_m`, `fit_rank` and `fit_quantile` of `gpukit.regression` do.
+        Theil-Sen takes the exact median of the slopes between all pairs of dates, once any
+        harmonics are removed, and adds Sen's 95% interval as `slope_low` and `slope_high`.
     harmonics : int
         Pairs of seasonal terms: 1 for a yearly wave, 2 to add a half-yearly one.
+    q : float
+        For "quantile": which one, by default the median.
     axis, dim
         The time axis, or its name in a DataArray. By default the dimension called "time" if there
         is one, else the first.
@@ -152,6 +159,10 @@ def trend(
     2.0
     """
     estimator, result = METHODS[one_of("method", method, METHODS)]
+    if q is not None:
+        if method != "quantile":
+            raise ValueError(f"q needs method='quantile'; got {method!r}")
+        estimator, _ = _linear(QuantileEstimator(q=between("q", q, 0, 1)))
     record = as_record(cube, time, harmonics=harmonics, axis=axis, dim=dim)
     values = estimator(record, engine=engine, memory=memory)
     slopes = {"slope": values["coef"][..., 1], "slope_se": values["se"][..., 1]}

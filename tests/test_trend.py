@@ -4,7 +4,7 @@ import pytest
 import statsmodels.api as sm
 import xarray as xr
 
-from gpukit import Status, datasets, trend
+from gpukit import Status, datasets, regression, trend
 
 DAYS = np.datetime64("2000-01-01") + 100 * np.arange(40)
 RISE = 2 * 100 * np.arange(40) / 365.25
@@ -107,3 +107,14 @@ def test_plots():
 def test_wrong_arguments(arguments, error, message):
     with pytest.raises(error, match=message):
         trend(RISE, **arguments)
+
+
+@pytest.mark.parametrize(("method", "options"), [("rank", {}), ("quantile", {"q": 0.8})])
+def test_rank_and_quantile_trends_are_those_regressions(method, options, rng):
+    values, time = rng.standard_t(3, (60, 4)), np.arange(60.0)
+    expected = getattr(regression, f"fit_{method}")(values, time, axis=0, **options)
+    fit = trend(values, time, method=method, **options)
+    np.testing.assert_allclose(fit.slope, expected.coef[:, 1], atol=1e-8)
+    np.testing.assert_allclose(fit.slope_se, expected.se[:, 1], rtol=1e-4)
+    with pytest.raises(ValueError, match="q needs method='quantile'"):
+        trend(values, time, q=0.9)

@@ -48,7 +48,7 @@ def main() -> None:
         hint = f" See `{error.ctx.command_path} --help`." if error.ctx else ""
         _fail(error.format_message() + hint, 2)
     except (click.Abort, KeyboardInterrupt):
-        _fail("interrupted; no partial output was kept", 130)
+        _fail("interrupted; no half-written file was kept", 130)
     except MemoryError:
         _fail("out of memory; try a smaller --memory", 1)
     except (ValueError, TypeError, OSError, RuntimeError) as error:

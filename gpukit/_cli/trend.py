@@ -63,6 +63,7 @@ def run(
     output: Path,
     method: str,
     harmonics: int,
+    q: float | None,
     mask: Path | None,
     start: str | None,
     end: str | None,
@@ -84,6 +85,7 @@ def run(
 
     time = cube.time[dates]
     model: dict[str, Any] = {"method": method, "harmonics": harmonics}
+    model |= {} if q is None else {"q": q}
     layers = {v.name: _layers(cube, v, time, model) for v in cube.variables}
     first, *_, last = (str(date)[:10] for date in np.sort(time[time == time]))
     tags = model | {"first_date": first, "last_date": last, "dates": len(time)}

@@ -6,7 +6,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-SANITIZE = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+SANITIZE = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O0")
 PROBLEMS = {1: "the arguments do not match the parameters", 2: "threads diverged at a barrier"}
 
 

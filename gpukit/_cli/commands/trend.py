@@ -17,8 +17,9 @@ from gpukit._cli.commands._options import (
 @click.command()
 @click.argument("inputs", nargs=-1, required=True, type=PATH, metavar="CUBE_OR_SCENES...")
 @click.option("-o", "--output", type=PATH, required=True, help="A .tif or .nc file.")
-@click.option("--method", type=click.Choice(["bisquare", "huber", "theil-sen"]),
+@click.option("--method", type=click.Choice(["bisquare", "huber", "theil-sen", "rank", "quantile"]),
               default="bisquare", show_default=True, help="The robust estimator.")
+@click.option("--quantile", "q", type=float, help="For --method quantile. By default 0.5.")
 @click.option("--harmonics", default=0, show_default=True, help="Pairs of seasonal terms.")
 @click.option("--variable", "--bands", "variables", multiple=True, callback=names, metavar="LIST",
               help="Variables of a cube, or bands of scenes. By default all.")
