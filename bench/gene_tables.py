@@ -1,6 +1,9 @@
 """Tables 1 and 2 of Li (2020), REVSTAT 18:153, simulated again and printed beside the paper's.
 
-python -m bench.gene_tables [--simulations 1000] [--rows 1,1.05,1.01,1.001]
+python -m bench.gene_tables [--simulations 1000] [--rows 1,1.05,1.01,1.001] [--library 1e6]
+
+The paper states libraries of 1e6, at which every real difference is 13 standard errors or more, and
+the power is 1. Its power of 0.88 is what libraries of 1e5 give.
 """
 
 import argparse
@@ -16,8 +19,9 @@ from gpukit.glm import all_pairs, simultaneous_test
 GENES, CHANGED, REPLICATES = 20, 5, 200
 TREATMENT, CELL, LANE, _ = np.array(list(product(range(4), range(3), range(6), range(2)))).T
 X = np.hstack([np.eye(k)[codes][:, 1:] for codes, k in ((TREATMENT, 4), (CELL, 3), (LANE, 6))])
-LIBRARY = np.full(144, np.log(1e6))
-LOG_MEAN = LIBRARY - 3 + np.array([0.5, -1, 0.5])[CELL] + np.array([0.25, -0.5, 0.75, -1.25, 1.5, -0.75])[LANE]
+LOG_RATE = (
+    -3 + np.array([0.5, -1, 0.5])[CELL] + np.array([0.25, -0.5, 0.75, -1.25, 1.5, -0.75])[LANE]
+)
 EFFECT = np.array([-0.02, 0.01, 0.01, 0])
 DIFFERS = np.array([EFFECT[a] != EFFECT[b] for a in range(4) for b in range(a + 1, 4)])
 # For each dispersion and method: FWER0, FWER1, FDR, power; the critical value's mean and sd.
@@ -30,21 +34,27 @@ PAPER = {
 PAPER_QUANTILE = {"1": 3.604, "1.05": 3.617, "1.01": 3.605, "1.001": 3.604}
 
 
-def experiment(rng: np.random.Generator, row: str, partial: bool) -> np.ndarray:
+def experiment(rng: np.random.Generator, row: str, partial: bool, library: float) -> np.ndarray:
     """Poisson counts, plus rounded normal noise for the overdispersion."""
     changed = np.arange(GENES)[:, None] >= GENES - CHANGED
-    mean = np.exp(LOG_MEAN + partial * changed * EFFECT[TREATMENT])
+    mean = library * np.exp(LOG_RATE + partial * changed * EFFECT[TREATMENT])
     dispersion = np.where(changed & (row == "1.05"), 1.1, float(row))
     return rng.poisson(mean) + np.round(rng.normal(0, np.sqrt((dispersion - 1) * mean)))
 
 
-def simulate(row: str, partial: bool, simulations: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def simulate(
+    row: str, partial: bool, simulations: int, library: float
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """|statistics| (simulations, genes, 6), and each method's critical values."""
     rng = np.random.default_rng([list(PAPER).index(row), partial])
     sizes, critical = [], {"normal": [], "poisson": []}
-    options = {"contrasts": all_pairs(TREATMENT), "offset": LIBRARY, "replicates": REPLICATES}
+    options = {
+        "contrasts": all_pairs(TREATMENT),
+        "offset": np.log(library),
+        "replicates": REPLICATES,
+    }
     for _ in range(simulations):
-        counts, seed = experiment(rng, row, partial), int(rng.integers(2**62))
+        counts, seed = experiment(rng, row, partial, library), int(rng.integers(2**62))
         for method, values in critical.items():
             test = simultaneous_test(counts, X, method=method, seed=seed, **options)
             values.append(test.critical_value)
@@ -65,14 +75,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--simulations", type=int, default=1000)
     parser.add_argument("--rows", default=",".join(PAPER))
+    parser.add_argument("--library", type=float, default=1e6)
     options, start, first, second = parser.parse_args(), time.perf_counter(), [], []
     for row in options.rows.split(","):
-        null, partial = (simulate(row, flag, options.simulations) for flag in (False, True))
+        null, partial = (
+            simulate(row, flag, options.simulations, options.library) for flag in (False, True)
+        )
         for method, theirs in PAPER[row].items():
-            ours = error_rates(*(sizes > cuts[method][:, None, None] for sizes, cuts in (null, partial)))
+            ours = error_rates(
+                *(sizes > cuts[method][:, None, None] for sizes, cuts in (null, partial))
+            )
             cells = (f"{a:.3f} [{b:.3f}]" for a, b in zip(ours, theirs, strict=False))
             first.append([row, method, *cells])
-        line = [row, f"{np.quantile(null[0].max(axis=(1, 2)), 0.95):.3f} [{PAPER_QUANTILE[row]:.3f}]"]
+        line = [
+            row,
+            f"{np.quantile(null[0].max(axis=(1, 2)), 0.95):.3f} [{PAPER_QUANTILE[row]:.3f}]",
+        ]
         for method in ("normal", "poisson"):
             cuts, (mean, sd) = null[1][method], PAPER[row][method][4:]
             line.append(f"{cuts.mean():.3f} ({cuts.std():.3f}) [{mean:.3f} ({sd:.3f})]")
@@ -80,7 +98,7 @@ def main() -> None:
     print(f"{machine()}\nOurs, with the paper's in brackets\n")
     print(table(["dispersion", "method", "FWER0", "FWER1", "FDR", "power"], first), end="\n\n")
     print(table(["dispersion", "simulated quantile", "normal (sd)", "bootstrap (sd)"], second))
-    print(f"\n{time.perf_counter() - start:.0f} s")
+    print(f"\n{time.perf_counter() - start:.0f} s; {time.process_time():.0f} s of CPU")
 
 
 if __name__ == "__main__":

@@ -79,7 +79,8 @@ def simultaneous_test(
         or the large-sample normal distribution, which finds too much in small experiments.
     min_dispersion : float
         A floor on the dispersion, in the data and the replicates alike. With few samples, a floor
-        of 1 stops small counts that agree by chance from giving huge statistics.
+        of 1 stops small counts that agree by chance from giving huge statistics. It is refused
+        with Poisson draws.
 
     Examples
     --------
@@ -154,6 +155,11 @@ class _Plan:
             )
         method = one_of("method", method, ("poisson", "negative-binomial", "normal"))
         floor = 0.0 if floor == 0 else between("min_dispersion", floor, 0)
+        if floor and method == "poisson":
+            raise ValueError(
+                "a minimum dispersion needs the negative-binomial method: with Poisson draws it "
+                "would give many false findings among overdispersed genes"
+            )
         return cls(method, replicates, alpha, floor, whole_number("seed", seed))
 
     def fit_genes(

@@ -22,7 +22,7 @@ from gpukit._cli.commands._options import PATH, engine_option, names
 @click.option("--method", type=click.Choice(["poisson", "negative-binomial", "normal"]),
               default="poisson", help="How replicates are drawn; poisson by default.")
 @click.option("--min-dispersion", type=float, default=0.0, metavar="VALUE",
-              help="A floor on each gene's dispersion; 1 suits few samples.")
+              help="With negative-binomial, a floor on the dispersion; 1 suits few samples.")
 @click.option("--alpha", type=float, default=0.05, show_default=True,
               help="The chance of any false finding.")
 @click.option("--replicates", type=int, default=1000, show_default=True)
