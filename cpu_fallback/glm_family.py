@@ -51,7 +51,8 @@ def inverse_link(eta: Array, link: Link) -> tuple[Array, Array, Array]:
     if link == Link.PROBIT:
         eta = within(eta, -math.sqrt(2 * reach), math.sqrt(2 * reach))
         density = xp.exp(-eta * eta / 2) / math.sqrt(2 * math.pi)
-        return special("ndtr", eta), special("ndtr", -eta), density
+        z = eta / math.sqrt(2)  # PyTorch's ndtr loses the lower tail
+        return special("erfc", -z) / 2, special("erfc", z) / 2, density
     if link == Link.CLOGLOG:
         hazard = xp.exp(within(eta, -reach, math.log(reach)))
         rest = xp.exp(-hazard)

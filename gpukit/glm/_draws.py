@@ -65,7 +65,9 @@ def _shares(
     if not np.allclose(trials, np.round(trials), rtol=1e-6, atol=0):
         raise ValueError("to draw binomial responses, weights must be whole numbers of trials")
     trials = np.round(trials)
-    correlation = np.minimum((variance / (mean * (1 - mean)) - 1) / (trials - 1), 0.999)
+    correlation = np.minimum(
+        (variance / (mean * (1 - mean)) - 1) / np.maximum(trials - 1, 1), 0.999
+    )
     drawn, wide = stats.binom.ppf(u, trials, mean), (correlation > 1e-6) & (trials > 1)
     size = 1 / correlation[wide] - 1
     drawn[wide] = stats.betabinom.ppf(

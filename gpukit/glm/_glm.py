@@ -10,7 +10,7 @@ from array_api_compat import array_namespace
 from cpu_fallback.arrays import Array, diagonal, indices
 from cpu_fallback.glm_family import Link, inverse_link, moments
 from cpu_fallback.status import Status
-from gpukit._arrays import device_of, float_width, is_float, to_float, widest_float
+from gpukit._arrays import device_of, float_width, is_float, needs_gradient, to_float, widest_float
 from gpukit._checks import between, whole_number
 from gpukit._engines.base import Arrays, Engine
 from gpukit._estimator import Estimator
@@ -18,6 +18,7 @@ from gpukit._model import Model, linear_model
 from gpukit._series import map_series
 from gpukit.glm._draws import responses
 from gpukit.glm._family import Family
+from gpukit.glm._gradient import attach_gradients
 from gpukit.glm._problem import Problem, companions, offset_and_weights
 from gpukit.glm._result import GlmFit
 from gpukit.glm._rows import has_status
@@ -53,7 +54,8 @@ def fit_glm(
 
     The mean μ has link(μ) = X coef + offset, and the variance is φ V(μ) / weights. A series with
     no finite estimate, such as separated classes or a group of zero counts, has the status
-    INFINITE; one with a response outside the family's range has INVALID.
+    INFINITE; one with a response outside the family's range has INVALID. On tensors, series that
+    have standard errors pass gradients, unless `variance_parameter` is estimated.
 
     Parameters
     ----------
@@ -135,6 +137,8 @@ class GlmEstimator(Estimator):
             engine=engine,
             memory=memory,
         )
+        if self.family.parameter is not None and needs_gradient(y, design, *columns):
+            values |= attach_gradients(self.family, self.penalty, values, y, design, *columns)
         if self.family.formula:  # `simulate` needs each series' k
             k = values["variance_parameter"][..., None]
             with device_of(k):

@@ -107,11 +107,11 @@ def _penalised_basis(
         xp.where(rows[..., None], to_float(design, wide), 0.0),
         to_float(weights, wide),
     )
-    overall = _column_variances(design, xp.astype(rows, design.dtype))
+    overall = column_variances(design, xp.astype(rows, design.dtype))
     ridge = identity(terms, design) * xp.sqrt(penalty * overall)[..., None]
     stacked = xp.concat([design, ridge], axis=-2)
     basis, transform = orthogonal_basis(stacked, xp.ones_like(stacked[..., 0], dtype=xp.bool))
-    strength = penalty * _column_variances(design, weights)
+    strength = penalty * column_variances(design, weights)
     return (
         basis[..., :length, :],
         transform,
@@ -119,7 +119,7 @@ def _penalised_basis(
     )
 
 
-def _column_variances(design: Array, weights: Array) -> Array:
+def column_variances(design: Array, weights: Array) -> Array:
     xp = array_namespace(design)
     # Centring on a row that is used keeps a constant column's variance at exactly 0.
     row = xp.argmax(xp.sum(xp.abs(design), axis=-1), axis=-1, keepdims=True)[..., None]
