@@ -6,7 +6,7 @@ from array_api_compat import array_namespace
 
 from cpu_fallback import linalg
 from cpu_fallback.arrays import Array, apply_matrix, transpose
-from cpu_fallback.glm_family import Link, Variance, moments, raw_residual
+from cpu_fallback.glm_family import Link, Variance, moments, raw_residual, unit_deviance
 from cpu_fallback.irls import gram, min_pivot
 from cpu_fallback.iteration import State, until_done
 from cpu_fallback.status import Status
@@ -18,6 +18,7 @@ class ScoringResult(NamedTuple):
     coef: Array
     cov: Array  # for a dispersion of 1
     pearson: Array
+    deviance: Array
     information: Array  # the total weight, so the mean eigenvalue of the information
     count: Array
     iterations: Array
@@ -82,7 +83,11 @@ def fisher_scoring(
     status = end["status"]
     solved = (status == int(Status.OK)) | (status == int(Status.EXACT_FIT))
     known = solved | (status == _RUNNING)
+    at = moments(apply_matrix(x, end["coef"]) + offset, link, variance, parameter[:, None])
+    deviances = xp.where(present, weights * unit_deviance(y, at, variance, parameter[:, None]), 0.0)
+    deviance = xp.where(status == int(Status.EXACT_FIT), 0.0, xp.sum(deviances, axis=-1))
     return ScoringResult(
+        deviance=xp.where(known, deviance, xp.nan),
         coef=xp.where(known[:, None], end["coef"], xp.nan),
         cov=xp.where(solved[:, None, None], transpose(end["factor"]) @ end["factor"], xp.nan),
         pearson=xp.where(status == int(Status.OK), end["pearson"], xp.where(solved, zero, xp.nan)),

@@ -90,6 +90,33 @@ def raw_residual(y: Array, at: Moments, variance: Variance) -> Array:
     return y * at.rest - (1 - y) * at.mean if variance == Variance.BINOMIAL else y - at.mean
 
 
+def unit_deviance(y: Array, at: Moments, variance: Variance, k: Array) -> Array:
+    """2 ∫ (y − t) / V(t) dt from the mean to y."""
+    xp, gap, ratio = array_namespace(y), y - at.mean, y / at.mean
+    if variance == Variance.CONSTANT:
+        return gap * gap
+    if variance == Variance.BINOMIAL:
+        return 2 * (times_log(y, ratio) + times_log(1 - y, (1 - y) / at.rest))
+    if variance == Variance.SQUARE:
+        return 2 * (ratio - 1 - xp.log(ratio))
+    if variance == Variance.POWER:
+        log = xp.log(ratio)
+        first = xp.where(y == 0, 0.0, ratio * _expm1_over(1 - k, log))
+        return 2 * at.mean * at.mean / at.variance * (first - _expm1_over(2 - k, log))
+    gap = xp.where(k > 0, (y + 1 / k) * xp.log1p(k * gap / (1 + k * at.mean)), gap)
+    return 2 * (times_log(y, ratio) - gap)
+
+
+def times_log(factor: Array, value: Array) -> Array:
+    xp = array_namespace(value)
+    return factor * xp.log(xp.where(factor == 0, 1.0, value))
+
+
+def _expm1_over(power: Array, log: Array) -> Array:
+    xp = array_namespace(log)
+    return xp.where(power == 0, log, xp.expm1(power * log) / power)
+
+
 def within(values: Array, low: float | Array, high: float | Array) -> Array:
     """As `clip`, which some libraries make slow. NaN stays NaN."""
     xp = array_namespace(values)

@@ -145,6 +145,7 @@ template <class T> struct GlmArgs {
     T* coef;
     T* cov;
     T* pearson;
+    T* deviance;
     T* information;
     i64* count;
     i32* iterations;
@@ -179,6 +180,14 @@ template <class Team, bool Shared> DEVICE void fit_by_scoring(const GlmArgs<type
     const auto known = fit.solved() | (fit.status == fit.code(NOT_CONVERGED));
     ROLLED for (int j = 0; j < p; ++j) team.write(a.coef + j, p, known ? fit.coef[j] : nan);
     team.write(a.pearson, 1, fit.status == fit.code(OK) ? fit.pearson : fit.solved() ? V{} : nan);
+    V deviance{};
+    ROLLED for (i64 i = 0; i < fit.steps; ++i) {
+        const GlmMoments<T, V> at(fit.eta[i], int(a.link), int(a.variance), fit.parameter);
+        const V each = fit.prior[i] * at.deviance(fit.y[i], int(a.variance), fit.parameter);
+        deviance += fit.y[i] == fit.y[i] ? each : V{};
+    }
+    deviance = team.sum(deviance);
+    team.write(a.deviance, 1, fit.status == fit.code(EXACT_FIT) ? V{} : known ? deviance : nan);
     team.write(a.information, 1, fit.solved() ? fit.total_weight : nan);
     team.write(a.count, 1, fit.count);
     team.write(a.iterations, 1, fit.iterations);

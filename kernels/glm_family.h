@@ -23,7 +23,30 @@ template <class T, class V> struct GlmMoments {
         return kind == BINOMIAL_VARIANCE ? y * rest - (T(1) - y) * mean : y - mean;
     }
 
+    DEVICE V deviance(V y, int kind, V k) const {
+        V gap = y - mean;
+        if (kind == CONSTANT_VARIANCE) return gap * gap;
+        const V ratio = y / mean, log_ratio = logarithm<T>(ratio), first = y == T(0) ? V{} : y * log_ratio;
+        if (kind == SQUARE_VARIANCE) return T(2) * (ratio - T(1) - log_ratio);
+        if (kind == BINOMIAL_VARIANCE)
+            return T(2) * (first + (y == T(1) ? V{} : (T(1) - y) * logarithm<T>((T(1) - y) / rest)));
+        if (kind == POWER_VARIANCE) {
+            const V rise = y == T(0) ? V{} : ratio * expm1_over(T(1) - k, log_ratio);
+            return T(2) * mean * mean / variance * (rise - expm1_over(T(2) - k, log_ratio));
+        }
+        if (any_lane(k > T(0))) {
+            const V change = k * gap / (T(1) + k * mean);
+            gap = k > T(0) ? (y + T(1) / k) * each_lane<V>([&](int j) { return log1p(lane_of(change, j)); }) : gap;
+        }
+        return T(2) * (first - gap);
+    }
+
   private:
+    static DEVICE V expm1_over(V power, V x) {
+        const V product = power * x;
+        return power == T(0) ? x : each_lane<V>([&](int j) { return expm1(lane_of(product, j)); }) / power;
+    }
+
     static DEVICE V within(V x, T low, T high) { return least(splat<V>(high), greatest(splat<V>(low), x)); }
 
     // Tails stop short of underflow.

@@ -7,7 +7,7 @@ from array_api_compat import array_namespace
 
 from cpu_fallback import linalg
 from cpu_fallback.arrays import Array, apply_matrix, diagonal, identity, transpose
-from cpu_fallback.glm_family import Moments
+from cpu_fallback.glm_family import Moments, unit_deviance
 from cpu_fallback.irls import min_pivot
 from cpu_fallback.iteration import State, until_done
 from cpu_fallback.status import Status
@@ -218,7 +218,7 @@ class Equations:
     ) -> Array:
         """Its dispersion is the independence fit's, so that all correlations share it."""
         xp, at, slopes = array_namespace(sandwich), point.at, point.columns[:, :-1, :]
-        deviances = self.family.deviances(problem.y, at.mean, at.rest, state["k"])
+        deviances = unit_deviance(problem.y, at, self.family.variance, state["k"][:, None])
         trace = xp.sum((slopes @ transpose(slopes)) * sandwich, axis=(1, 2))
         dispersion = self.dispersion or start["pearson"] / xp.sum(point.used, axis=-1)
         return (problem.total(problem.weights * deviances) + 2 * trace) / dispersion

@@ -7,7 +7,15 @@ from typing import Any, NamedTuple, Self
 from array_api_compat import array_namespace
 
 from cpu_fallback.arrays import Array
-from cpu_fallback.glm_family import Link, Moments, Variance, moments, raw_residual, within
+from cpu_fallback.glm_family import (
+    Link,
+    Moments,
+    Variance,
+    moments,
+    raw_residual,
+    times_log,
+    within,
+)
 from cpu_fallback.special import special
 from gpukit._checks import between, one_of
 
@@ -121,24 +129,6 @@ class Family:
             return xp.log(-xp.log1p(-y))
         return 1 / y if link == Link.INVERSE else xp.sqrt(y) if link == Link.SQRT else y
 
-    def deviances(self, y: Array, mean: Array, rest: Array, parameter: Array) -> Array:
-        """2 ∫ (y − t) / V(t) dt from the mean to y, for each observation."""
-        xp, k = array_namespace(y), parameter[..., None]
-        if self.variance == Variance.CONSTANT:
-            return (y - mean) ** 2
-        if self.variance == Variance.BINOMIAL:
-            return 2 * (_times_log(y, y / mean) + _times_log(1 - y, (1 - y) / rest))
-        if self.variance == Variance.SQUARE:
-            return 2 * (y / mean - 1 - xp.log(y / mean))
-        if self.variance == Variance.POWER:
-            log = xp.log(y / mean)
-            first = xp.where(y == 0, 0.0, y / mean * _expm1_over(1 - k, log))
-            return 2 * mean ** (2 - k) * (first - _expm1_over(2 - k, log))
-        gap = y - mean
-        if self.parameter != 0:
-            gap = xp.where(k > 0, (y + 1 / k) * xp.log1p(k * gap / (1 + k * mean)), gap)
-        return 2 * (_times_log(y, y / mean) - gap)
-
     def log_densities(
         self, y: Array, at: Moments, weights: Array, parameter: Array, dispersion: Array
     ) -> Array:
@@ -155,22 +145,12 @@ class Family:
         if self.name == "binomial":
             hits, misses = weights * y, weights * (1 - y)
             ways = _log_factorial(weights) - _log_factorial(hits) - _log_factorial(misses)
-            return ways + _times_log(hits, mean) + _times_log(misses, at.rest)
+            return ways + times_log(hits, mean) + times_log(misses, at.rest)
         extra = -mean
         if self.parameter != 0:
             rising = special("gammaln", y + 1 / k) - special("gammaln", 1 / k) + y * xp.log(k)
             extra = xp.where(k > 0, rising - (y + 1 / k) * xp.log1p(k * mean), extra)
-        return weights * (_times_log(y, mean) - _log_factorial(y) + extra)
-
-
-def _times_log(factor: Array, value: Array) -> Array:
-    xp = array_namespace(value)
-    return factor * xp.log(xp.where(factor == 0, 1.0, value))
-
-
-def _expm1_over(power: Array, log: Array) -> Array:
-    xp = array_namespace(log)
-    return xp.where(power == 0, log, xp.expm1(power * log) / power)
+        return weights * (times_log(y, mean) - _log_factorial(y) + extra)
 
 
 def _log_factorial(values: Array) -> Array:

@@ -48,14 +48,16 @@ class Solver:
     def _start(self, problem: Problem) -> Array:
         """Least squares on the linked responses; a flat mean if that leaves the allowed range."""
         xp, family = array_namespace(problem.y), self.family
-        missing = xp.isnan(problem.y)
-        y = xp.where(missing, 0.0, problem.y)
-        count = y.shape[1] - xp.sum(xp.astype(missing, y.dtype), axis=-1, keepdims=True)
+        y, missing = problem.y, xp.isnan(problem.y)
+        gaps, count = bool(xp.any(missing)), y.shape[1]
+        if gaps:
+            y, count = xp.where(missing, 0.0, y), problem.total(xp.ones_like(y))[:, None]
         mean = xp.sum(y, axis=-1, keepdims=True) / count
 
         def projected(linked: Array) -> Array:
-            target = xp.where(missing, 0.0, linked - problem.offset)
-            target = xp.where(missing, xp.sum(target, axis=-1, keepdims=True) / count, target)
+            target = linked - problem.offset
+            if gaps:
+                target = xp.where(missing, problem.total(target)[:, None] / count, target)
             return apply_matrix(transpose(problem.basis), target) / y.shape[1]
 
         start = projected(family.linked(y, mean))
@@ -99,22 +101,21 @@ class Solver:
         has_errors = has_status(status, Status.OK, Status.BOUNDARY)
         known = has_errors | has_status(status, Status.EXACT_FIT, Status.NOT_CONVERGED)
 
-        mean, rest, _ = inverse_link(problem.predictor(fit["coef"]), family.link)
         if family.bounded:
+            mean, rest, _ = inverse_link(problem.predictor(fit["coef"]), family.link)
             room = xp.minimum(mean, rest) if family.variance == Variance.BINOMIAL else mean
             room = rest if family.link.unitless else room
             edge = room * spare[:, None] <= _EDGE * problem.total(xp.abs(problem.y) + mean)[:, None]
             edge = known & xp.any(edge & ~xp.isnan(problem.y), axis=-1)
             status, has_errors = xp.where(edge, int(Status.BOUNDARY), status), has_errors & ~edge
         parameter = fit["variance_parameter"]
-        deviances = family.deviances(problem.y, mean, rest, parameter)
         estimates = {
             "coef": fit["coef"],
             "scale": xp.sqrt(dispersion),
             "dispersion": dispersion,
             "df": df,
             "variance_parameter": parameter if family.formula else parameter * xp.nan,
-            "deviance": problem.total(problem.weights * deviances),
+            "deviance": fit["deviance"],
             "pearson": fit["pearson"],
         }
         return {name: blanked(values, known) for name, values in estimates.items()} | {

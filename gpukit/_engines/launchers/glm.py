@@ -41,6 +41,7 @@ def _fisher_scoring(
         coef=xp.empty((series, terms), dtype=y.dtype),
         cov=xp.empty((series, terms, terms), dtype=y.dtype),
         pearson=xp.empty(series, dtype=y.dtype),
+        deviance=xp.empty(series, dtype=y.dtype),
         information=xp.empty(series, dtype=y.dtype),
         count=xp.empty(series, dtype=xp.int64),
         iterations=xp.empty(series, dtype=xp.int32),
