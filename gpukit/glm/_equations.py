@@ -118,9 +118,10 @@ class Equations:
                 energy <= self.tol**2 * xp.sum(point.used, axis=-1) + rounding / point.dispersion
             ) & ~unsettled
             verdict = xp.where(done, int(Status.OK), live["status"])
-            verdict = xp.where(allowed & xp.isnan(energy), int(Status.SINGULAR), verdict)
+            lost = allowed & xp.isnan(energy)  # later than the first step, it has diverged
+            verdict = xp.where(lost & (iteration == 0), int(Status.SINGULAR), verdict)
             live["status"] = xp.where(running, verdict, live["status"])
-            moving = running & (live["status"] == _RUNNING) & (iteration < self.max_iter)
+            moving = running & ~lost & (live["status"] == _RUNNING) & (iteration < self.max_iter)
             swung = (xp.sum(step * live["move"], axis=-1) < 0) & (energy > live["energy"] / 2)
             live["share"] = xp.where(
                 swung & (live["share"] > 0.1), live["share"] / 2, live["share"]

@@ -55,6 +55,8 @@ class LinkedFit(Fit):
             return super().summary()
         status = Status(int(self._on_host("status")[0]))
         remarks = [EXPLANATIONS[status]] if status in EXPLANATIONS else self._remarks()
+        if status == Status.BOUNDARY and np.isnan(self._on_host("coef")[0]).all():
+            remarks = ["the best fit puts a mean on the edge of its range; try the default link"]
         title, note, blank, header, *rows = super().summary().split("\n")
         if np.isinf(self._on_host("df")[0]):
             header = header.replace(" t  ", " z  ")

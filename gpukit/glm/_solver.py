@@ -81,7 +81,7 @@ class Solver:
             stuck = faded | has_status(status, Status.NOT_CONVERGED, Status.EXACT_FIT)
             escaped = stuck & same & xp.all(ends | xp.isnan(problem.y), axis=-1)
         else:
-            escaped = faded & xp.any(ends, axis=-1)
+            escaped = faded & xp.any(ends, axis=-1) & (not family.bounded)
         status = xp.where(escaped, int(Status.INFINITE), status)
         if family.bounded:
             status = xp.where(faded & ~escaped, int(Status.BOUNDARY), status)
@@ -98,16 +98,13 @@ class Solver:
         else:
             dispersion, df = xp.full_like(spare, family.dispersion), xp.full_like(spare, xp.inf)
             status = xp.where(has_status(status, Status.EXACT_FIT), int(Status.OK), status)
-        has_errors = has_status(status, Status.OK, Status.BOUNDARY)
-        known = has_errors | has_status(status, Status.EXACT_FIT, Status.NOT_CONVERGED)
-
+        ended = has_status(status, Status.EXACT_FIT, Status.NOT_CONVERGED)
+        known = has_status(status, Status.OK, Status.BOUNDARY) | ended
         if family.bounded:
-            mean, rest, _ = inverse_link(problem.predictor(fit["coef"]), family.link)
-            room = xp.minimum(mean, rest) if family.variance == Variance.BINOMIAL else mean
-            room = rest if family.link.unitless else room
-            edge = room * spare[:, None] <= _EDGE * problem.total(xp.abs(problem.y) + mean)[:, None]
-            edge = known & xp.any(edge & ~xp.isnan(problem.y), axis=-1)
-            status, has_errors = xp.where(edge, int(Status.BOUNDARY), status), has_errors & ~edge
+            # Halving only creeps along the edge, so where it stops is no estimate.
+            edge = known & self._on_edge(problem, fit["coef"])
+            status, known = xp.where(edge, int(Status.BOUNDARY), status), known & ~edge
+        has_errors = known & ~ended
         parameter = fit["variance_parameter"]
         estimates = {
             "coef": fit["coef"],
@@ -125,3 +122,13 @@ class Solver:
             "iterations": fit["iterations"],
             "status": status,
         }
+
+    def _on_edge(self, problem: Problem, coef: Array) -> Array:
+        xp, family = array_namespace(coef), self.family
+        mean, rest, _ = inverse_link(problem.predictor(coef), family.link)
+        room, size = xp.minimum(mean, rest), xp.ones_like(mean[:, 0])
+        if family.variance != Variance.BINOMIAL:
+            room, size = mean, problem.total(problem.y) / problem.total(xp.ones_like(mean))
+        elif family.link.unitless:
+            room = rest
+        return xp.any(~(room > _EDGE * size[:, None]) & ~xp.isnan(problem.y), axis=-1)

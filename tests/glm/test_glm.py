@@ -171,13 +171,17 @@ def test_each_bad_series_has_its_status_and_leaves_the_rest_alone(engine, rng):
 
 
 def test_steps_are_halved_to_keep_means_in_range(engine):
-    """R's glm stops on the first with "no valid set of coefficients has been found"."""
+    """Least squares on the first puts a mean below 0; the second has its maximum at a mean of 0."""
     x, y = np.arange(8.0), np.array([[1, 1, 0, 0, 1, 5, 14, 30], [0, 0, 0, 1, 3, 6, 8, 12]])
     fit = fit_glm(y, x, family="poisson", link="identity", engine=engine)
     mean = fit.predict()[0]
     assert fit.status.tolist() == [Status.OK, Status.BOUNDARY] and (mean > 0).all()
     np.testing.assert_allclose((y[0] / mean - 1) @ sm.add_constant(x), 0, atol=1e-6)
-    assert np.isnan(fit.se[1]).all()
+    assert np.isnan(fit.coef[1]).all()
+    rising = [0, 0, 1, 0, 1, 1, 1, 1]
+    assert (
+        fit_glm(rising, x, family="binomial", link="log", engine=engine).status == Status.BOUNDARY
+    )
     stopped = fit_glm(y[0], x, family="poisson", max_iter=1, engine=engine)
     assert stopped.status == Status.NOT_CONVERGED and np.isnan(stopped.se).all()
 
