@@ -66,8 +66,8 @@ def run(
 
     fits = []
     for variant, own in _variants(options):
-        fit = partial(estimator, engine=engine, **own)
-        found = _fit_groups(fit, formula, frame, groups, batched=not (numbers or labels))
+        fitter = partial(estimator, engine=engine, **own)
+        found = _fit_groups(fitter, formula, frame, groups, batched=not (numbers or labels))
         fits += [(key | variant, result) for key, result in found]
     if not fits:
         raise ValueError(f"cannot fit {formula!r}: no row is complete")

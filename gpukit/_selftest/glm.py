@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,8 @@ _LEVELS = {"identity": 6.0, "inverse": 2.5, "sqrt": 3.0, "log": 1.5}
 
 
 def cases(width: str) -> Iterator[Case]:
-    def scoring(quick: bool = False, **sizes: object) -> Case:
-        return Case(fisher_scoring, partial(gappy_responses, **sizes), width, quick)  # type: ignore[arg-type]
+    def scoring(quick: bool = False, **sizes: Any) -> Case:
+        return Case(fisher_scoring, partial(gappy_responses, **sizes), width, quick)
 
     yield scoring(quick=True, link="log", variance="quadratic")
     yield scoring(link="logit", variance="binomial", terms=4, penalised=True)
@@ -67,7 +68,11 @@ def gappy_responses(
     size = terms * penalised
     penalty = np.eye(size) * rng.uniform(1, 3, (series, 1, 1)) + 0.1
     arrays = (y, x, offset, rng.uniform(0.5, 2, y.shape), rng.uniform(0, 2, series), start, penalty)
-    options = {"link": Link[link.upper()], "variance": Variance[variance.upper()], "max_iter": 100}
+    options: dict[str, Any] = {
+        "link": Link[link.upper()],
+        "variance": Variance[variance.upper()],
+        "max_iter": 100,
+    }
     options |= {"tol": 1e-10 if width == "float64" else 1e-5}
     return tuple(values.astype(width) for values in arrays), options
 
@@ -79,7 +84,7 @@ _REPLICATES = {"first": 5, "replicates": 19, "seed": 2**40 + 3}
 def fitted_genes(rng: np.random.Generator, width: str) -> Inputs:
     """Means on both sides of each sampler's switch, and a gene whose refits often fail."""
     x = np.column_stack([np.ones(12), np.repeat([-1.0, 1.0], 6)])
-    level = np.log([[4, 12], [300, 1], [0.2, 40]])
+    level = np.log(np.array([[4, 12], [300, 1], [0.2, 40]]))
     coef = np.stack([level, rng.normal(0, 0.2, level.shape)], axis=-1)
     offset = rng.uniform(-0.3, 0.3, (*level.shape, 12))
     mean = np.exp(coef @ x.T + offset)

@@ -120,7 +120,7 @@ def choose_covariance(
         candidates = {name: _options_for(name, strata, pair_terms) for name in names}
     if not candidates:
         raise ValueError("candidates is empty")
-    shared = options | {"groups": groups, "dim": dim}
+    shared: dict[str, Any] = options | {"groups": groups, "dim": dim}
     fits = {str(name): fit_gee(y, X, **(shared | dict(own))) for name, own in candidates.items()}
 
     first = next(iter(fits.values()))

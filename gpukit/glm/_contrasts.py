@@ -19,6 +19,13 @@ class AllPairs:
     control: Any
 
     def of(self, model: Model) -> dict[str, np.ndarray]:
+        samples = model.series.index
+        named = hasattr(self.levels, "iloc") and samples is not None
+        if named and list(map(str, self.levels.index)) != list(map(str, samples)):
+            raise ValueError(
+                "the index of all_pairs' levels is not the samples of y, in order; name a column "
+                "of data instead, or pass an array in the order of y"
+            )
         codes, names = model.groups(self.levels, "the levels of all_pairs")
         design = to_host(model.observed.matrix).astype(float)
         codes = np.where(np.isfinite(design).all(axis=1), codes, -1)

@@ -31,9 +31,8 @@ from gpukit.regression._basis import orthogonal_basis
 
 MAX_REPLICATES = 1_000_000
 _POISSON = Solver(Family.checked("poisson", None, None, None), 1e-9, 300)
-_REFIT_TOLERANCE = (
-    1e-3  # the relative error of a replicate's statistic, far under the Monte Carlo error
-)
+# A replicate needs its statistic to three digits; the Monte Carlo error is far larger.
+_REFIT_TOLERANCE = 1e-3
 # A launch covers this many replicates of each family, and a family is as small as this allows.
 _REPLICATES_AT_ONCE, _MAX_FAMILIES = 1024, 512
 _MILD_DISPERSION = 1.2
@@ -214,7 +213,8 @@ class _Plan:
         parts = [v for name, v in genes.items() if name.startswith("_")]
         parts = [array_namespace(v).reshape(v, (-1, *v.shape[axes:])) for v in parts]
         operation: Any = normal_maxima
-        shared, options = [], {"seed": self.seed}
+        shared: list[Array] = []
+        options: dict[str, Any] = {"seed": self.seed}
         if self.method != "normal":
             operation, shared = (
                 bootstrap_maxima,

@@ -29,11 +29,19 @@ class Solver:
         xp, family = array_namespace(problem.y), self.family
 
         def score(problem: Problem, parameter: Array, start: Array) -> Arrays:
-            data = (problem.y, problem.basis, problem.offset, problem.weights)
-            rules = {"link": family.link, "variance": family.variance}
-            limits = {"tol": self.tol, "max_iter": self.max_iter}
             fit = engine.run(
-                fisher_scoring, *data, parameter, start, problem.penalty, **rules, **limits
+                fisher_scoring,
+                problem.y,
+                problem.basis,
+                problem.offset,
+                problem.weights,
+                parameter,
+                start,
+                problem.penalty,
+                link=family.link,
+                variance=family.variance,
+                tol=self.tol,
+                max_iter=self.max_iter,
             )
             return fit._asdict() | {"variance_parameter": parameter}
 

@@ -129,6 +129,8 @@ def test_samples_are_joined_by_name(counts):
         np.testing.assert_allclose(test.statistic, expected.statistic, rtol=1e-6)
     assert test.to_pandas().gene[3] == "B" and "2 of 24 tests" in test.summary()
     assert len(test.plot().axes) == 2
+    with pytest.raises(ValueError, match="not the samples of y"):
+        simultaneous_test(frame, "~ dose", data=samples, contrasts=all_pairs(samples.dose))
     with pytest.raises(ValueError, match="no row for s3"):
         simultaneous_test(frame, "~ dose", data=SAMPLES.drop("s3"), **options)
 
