@@ -65,6 +65,8 @@ def run(
             "add it, or leave the sample out with --ignore"
         )
 
+    members = table[compare].value_counts().sort_index().head(20)
+    note(f"samples by {compare}: {', '.join(f'{level} {n}' for level, n in members.items())}")
     offset, contrasts = (
         _offset(values, table, sizes),
         all_pairs(compare, control=control and clean_text(control)),

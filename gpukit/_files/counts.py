@@ -55,6 +55,10 @@ def read_counts(
     if words := [name for name in wanted if not pd.api.types.is_numeric_dtype(counts[name])]:
         raise ValueError(f"{path}: the column {words[0]} must hold counts")
     genes, values = genes.astype("string").fillna(""), counts.to_numpy(float)
+    empty = (genes == "").to_numpy(bool) & np.isnan(values).all(axis=1)
+    genes, values = genes[~empty], values[~empty]
+    if len(nameless := genes.index[genes == ""]):
+        raise ValueError(f"{path}, row {nameless[0]}: the gene has no name")
     # HTSeq ends its table with tallies of the reads that belong to no gene.
     if (tallies := genes.str.startswith("__").to_numpy(bool)).any():
         notes.append(f"{', '.join(genes[tallies][:5])}: not genes, and left out")

@@ -77,6 +77,7 @@ def test_counts_as_other_tools_write_them(succeeds, monkeypatch, form):
         ({"samples": SAMPLES.assign(dose="low")}, "2 to 100 levels; got 1"),
         ({"counts": COUNTS.replace(0, -1)}, "g4 has -1 in a"),
         ({"counts": COUNTS.replace(0, 0.5)}, "g4 has 0.5 in a"),
+        ({"counts": COUNTS.rename(index={"g2": ""})}, "row 4: the gene has no name"),
         ({"counts": COUNTS.assign(d=0)}, "library size of d"),
         ({"counts": COUNTS.to_csv(index=False)}, "names in its first column"),
     ],
