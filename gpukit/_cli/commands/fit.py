@@ -36,6 +36,8 @@ def fit_command(**options: Any) -> None:
       glm, logistic, poisson           --set family=gamma --set "offset=log(COLUMN)"
       gee, choose-covariance           --set groups=COLUMN --set time=COLUMN
       nested-error                     --set groups=COLUMN
+      sequential-logit                 --set breaks=20,1
+      cover                            --set method=two-stage
     """
     from gpukit._cli.fit import run
 
