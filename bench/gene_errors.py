@@ -11,13 +11,7 @@ from gpukit._text import table
 from gpukit.glm import simultaneous_test
 
 GENES, SIMULATIONS, REPLICATES = 100, 1000, 39
-METHODS = [
-    ("normal", 0),
-    ("poisson", 0),
-    ("poisson", 1),
-    ("negative-binomial", 0),
-    ("negative-binomial", 1),
-]
+METHODS = [("normal", 0), ("poisson", 0), ("negative-binomial", 0), ("negative-binomial", 1)]
 
 
 def errors(samples: int, typical_excess: float) -> list[float]:

@@ -51,7 +51,8 @@ def inverse_link(eta: Array, link: Link) -> tuple[Array, Array, Array]:
     if link == Link.PROBIT:
         eta = within(eta, -math.sqrt(2 * reach), math.sqrt(2 * reach))
         density = xp.exp(-eta * eta / 2) / math.sqrt(2 * math.pi)
-        return special("ndtr", eta), special("ndtr", -eta), density
+        z = eta / math.sqrt(2)  # PyTorch's ndtr loses the lower tail
+        return special("erfc", -z) / 2, special("erfc", z) / 2, density
     if link == Link.CLOGLOG:
         hazard = xp.exp(within(eta, -reach, math.log(reach)))
         rest = xp.exp(-hazard)
@@ -87,6 +88,33 @@ def moments(eta: Array, link: Link, variance: Variance, parameter: Array) -> Mom
 
 def raw_residual(y: Array, at: Moments, variance: Variance) -> Array:
     return y * at.rest - (1 - y) * at.mean if variance == Variance.BINOMIAL else y - at.mean
+
+
+def unit_deviance(y: Array, at: Moments, variance: Variance, k: Array) -> Array:
+    """2 ∫ (y − t) / V(t) dt from the mean to y."""
+    xp, gap, ratio = array_namespace(y), y - at.mean, y / at.mean
+    if variance == Variance.CONSTANT:
+        return gap * gap
+    if variance == Variance.BINOMIAL:
+        return 2 * (times_log(y, ratio) + times_log(1 - y, (1 - y) / at.rest))
+    if variance == Variance.SQUARE:
+        return 2 * (ratio - 1 - xp.log(ratio))
+    if variance == Variance.POWER:
+        log = xp.log(ratio)
+        first = xp.where(y == 0, 0.0, ratio * _expm1_over(1 - k, log))
+        return 2 * at.mean * at.mean / at.variance * (first - _expm1_over(2 - k, log))
+    gap = xp.where(k > 0, (y + 1 / k) * xp.log1p(k * gap / (1 + k * at.mean)), gap)
+    return 2 * (times_log(y, ratio) - gap)
+
+
+def times_log(factor: Array, value: Array) -> Array:
+    xp = array_namespace(value)
+    return factor * xp.log(xp.where(factor == 0, 1.0, value))
+
+
+def _expm1_over(power: Array, log: Array) -> Array:
+    xp = array_namespace(log)
+    return xp.where(power == 0, log, xp.expm1(power * log) / power)
 
 
 def within(values: Array, low: float | Array, high: float | Array) -> Array:

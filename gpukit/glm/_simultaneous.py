@@ -31,9 +31,8 @@ from gpukit.regression._basis import orthogonal_basis
 
 MAX_REPLICATES = 1_000_000
 _POISSON = Solver(Family.checked("poisson", None, None, None), 1e-9, 300)
-_REFIT_TOLERANCE = (
-    1e-3  # the relative error of a replicate's statistic, far under the Monte Carlo error
-)
+# A replicate needs its statistic to three digits; the Monte Carlo error is far larger.
+_REFIT_TOLERANCE = 1e-3
 # A launch covers this many replicates of each family, and a family is as small as this allows.
 _REPLICATES_AT_ONCE, _MAX_FAMILIES = 1024, 512
 _MILD_DISPERSION = 1.2
@@ -79,7 +78,8 @@ def simultaneous_test(
         or the large-sample normal distribution, which finds too much in small experiments.
     min_dispersion : float
         A floor on the dispersion, in the data and the replicates alike. With few samples, a floor
-        of 1 stops small counts that agree by chance from giving huge statistics.
+        of 1 stops small counts that agree by chance from giving huge statistics. It is refused
+        with Poisson draws.
 
     Examples
     --------
@@ -154,6 +154,11 @@ class _Plan:
             )
         method = one_of("method", method, ("poisson", "negative-binomial", "normal"))
         floor = 0.0 if floor == 0 else between("min_dispersion", floor, 0)
+        if floor and method == "poisson":
+            raise ValueError(
+                "a minimum dispersion needs the negative-binomial method: with Poisson draws it "
+                "would give many false findings among overdispersed genes"
+            )
         return cls(method, replicates, alpha, floor, whole_number("seed", seed))
 
     def fit_genes(
@@ -208,7 +213,8 @@ class _Plan:
         parts = [v for name, v in genes.items() if name.startswith("_")]
         parts = [array_namespace(v).reshape(v, (-1, *v.shape[axes:])) for v in parts]
         operation: Any = normal_maxima
-        shared, options = [], {"seed": self.seed}
+        shared: list[Array] = []
+        options: dict[str, Any] = {"seed": self.seed}
         if self.method != "normal":
             operation, shared = (
                 bootstrap_maxima,

@@ -29,11 +29,19 @@ class Solver:
         xp, family = array_namespace(problem.y), self.family
 
         def score(problem: Problem, parameter: Array, start: Array) -> Arrays:
-            data = (problem.y, problem.basis, problem.offset, problem.weights)
-            rules = {"link": family.link, "variance": family.variance}
-            limits = {"tol": self.tol, "max_iter": self.max_iter}
             fit = engine.run(
-                fisher_scoring, *data, parameter, start, problem.penalty, **rules, **limits
+                fisher_scoring,
+                problem.y,
+                problem.basis,
+                problem.offset,
+                problem.weights,
+                parameter,
+                start,
+                problem.penalty,
+                link=family.link,
+                variance=family.variance,
+                tol=self.tol,
+                max_iter=self.max_iter,
             )
             return fit._asdict() | {"variance_parameter": parameter}
 
@@ -48,14 +56,16 @@ class Solver:
     def _start(self, problem: Problem) -> Array:
         """Least squares on the linked responses; a flat mean if that leaves the allowed range."""
         xp, family = array_namespace(problem.y), self.family
-        missing = xp.isnan(problem.y)
-        y = xp.where(missing, 0.0, problem.y)
-        count = y.shape[1] - xp.sum(xp.astype(missing, y.dtype), axis=-1, keepdims=True)
+        y, missing = problem.y, xp.isnan(problem.y)
+        gaps, count = bool(xp.any(missing)), y.shape[1]
+        if gaps:
+            y, count = xp.where(missing, 0.0, y), problem.total(xp.ones_like(y))[:, None]
         mean = xp.sum(y, axis=-1, keepdims=True) / count
 
         def projected(linked: Array) -> Array:
-            target = xp.where(missing, 0.0, linked - problem.offset)
-            target = xp.where(missing, xp.sum(target, axis=-1, keepdims=True) / count, target)
+            target = linked - problem.offset
+            if gaps:
+                target = xp.where(missing, problem.total(target)[:, None] / count, target)
             return apply_matrix(transpose(problem.basis), target) / y.shape[1]
 
         start = projected(family.linked(y, mean))
@@ -79,7 +89,7 @@ class Solver:
             stuck = faded | has_status(status, Status.NOT_CONVERGED, Status.EXACT_FIT)
             escaped = stuck & same & xp.all(ends | xp.isnan(problem.y), axis=-1)
         else:
-            escaped = faded & xp.any(ends, axis=-1)
+            escaped = faded & xp.any(ends, axis=-1) & (not family.bounded)
         status = xp.where(escaped, int(Status.INFINITE), status)
         if family.bounded:
             status = xp.where(faded & ~escaped, int(Status.BOUNDARY), status)
@@ -96,25 +106,21 @@ class Solver:
         else:
             dispersion, df = xp.full_like(spare, family.dispersion), xp.full_like(spare, xp.inf)
             status = xp.where(has_status(status, Status.EXACT_FIT), int(Status.OK), status)
-        has_errors = has_status(status, Status.OK, Status.BOUNDARY)
-        known = has_errors | has_status(status, Status.EXACT_FIT, Status.NOT_CONVERGED)
-
-        mean, rest, _ = inverse_link(problem.predictor(fit["coef"]), family.link)
+        ended = has_status(status, Status.EXACT_FIT, Status.NOT_CONVERGED)
+        known = has_status(status, Status.OK, Status.BOUNDARY) | ended
         if family.bounded:
-            room = xp.minimum(mean, rest) if family.variance == Variance.BINOMIAL else mean
-            room = rest if family.link.unitless else room
-            edge = room * spare[:, None] <= _EDGE * problem.total(xp.abs(problem.y) + mean)[:, None]
-            edge = known & xp.any(edge & ~xp.isnan(problem.y), axis=-1)
-            status, has_errors = xp.where(edge, int(Status.BOUNDARY), status), has_errors & ~edge
+            # Halving only creeps along the edge, so where it stops is no estimate.
+            edge = known & self._on_edge(problem, fit["coef"])
+            status, known = xp.where(edge, int(Status.BOUNDARY), status), known & ~edge
+        has_errors = known & ~ended
         parameter = fit["variance_parameter"]
-        deviances = family.deviances(problem.y, mean, rest, parameter)
         estimates = {
             "coef": fit["coef"],
             "scale": xp.sqrt(dispersion),
             "dispersion": dispersion,
             "df": df,
             "variance_parameter": parameter if family.formula else parameter * xp.nan,
-            "deviance": problem.total(problem.weights * deviances),
+            "deviance": fit["deviance"],
             "pearson": fit["pearson"],
         }
         return {name: blanked(values, known) for name, values in estimates.items()} | {
@@ -124,3 +130,13 @@ class Solver:
             "iterations": fit["iterations"],
             "status": status,
         }
+
+    def _on_edge(self, problem: Problem, coef: Array) -> Array:
+        xp, family = array_namespace(coef), self.family
+        mean, rest, _ = inverse_link(problem.predictor(coef), family.link)
+        room, size = xp.minimum(mean, rest), xp.ones_like(mean[:, 0])
+        if family.variance != Variance.BINOMIAL:
+            room, size = mean, problem.total(problem.y) / problem.total(xp.ones_like(mean))
+        elif family.link.unitless:
+            room = rest
+        return xp.any(~(room > _EDGE * size[:, None]) & ~xp.isnan(problem.y), axis=-1)
