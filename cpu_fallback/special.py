@@ -28,6 +28,8 @@ def special(name: str, *arrays: Array) -> Array:
         raise ValueError(f"not every array library has the special function {name!r}")
     first = arrays[0]
     if is_torch_array(first):
+        if name == "ndtr":  # PyTorch's own is 0 below about −8
+            return special("erfc", first * -(0.5**0.5)) / 2
         return getattr(import_module("torch.special"), name)(*arrays)
     if is_cupy_array(first):
         return getattr(import_module("cupyx.scipy.special"), name)(*arrays)
