@@ -59,6 +59,12 @@ def test_docstring_examples():
     assert runner.tries > 0 and runner.failures == 0
 
 
+def test_the_api_reference_is_current():
+    """The page is also the record of the public surface, which later releases must keep."""
+    page = runpy.run_path(f"{ROOT}/docs/write_api.py")["page"]()
+    assert page == (ROOT / "docs/api.md").read_text(encoding="utf-8"), "run docs/write_api.py"
+
+
 def test_every_package_is_shipped():
     config = configparser.ConfigParser()
     config.read(ROOT / "setup.cfg")
