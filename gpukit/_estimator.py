@@ -22,6 +22,10 @@ class Estimator:
         """The coefficients (series, p) for `y`, with NaN where they are not identified."""
         raise NotImplementedError
 
+    def refit_columns(self, y: Array, design: Array, *columns: Array) -> tuple[Array, ...]:
+        """The columns for `refit`, with whatever it must know of the data before resampling."""
+        return columns
+
     def row_bytes(self, length: int, terms: int, *, own_design: bool) -> int:
         """The working memory of one series."""
         raise NotImplementedError

@@ -11,6 +11,7 @@ from cpu_fallback.loss import Loss, weight
 
 # Least squares on normal errors has 2; this gives efficient fits the 3/4 (n − p) of `fit_m`.
 _LEAST_NOISE = 2 / 0.75
+_FARTHEST = 1e12  # scales: ψ is flat long before, and a residual that overflowed would make it NaN
 
 
 class Errors(NamedTuple):
@@ -24,7 +25,8 @@ def score_and_slope(loss: Loss, residual: Array, c: Array, window: Array) -> tup
 
     A fit bends its residuals towards where ψ is steep, so the plain ψ' would flatter it.
     """
-    c, window = c[:, None], window[:, None]
+    xp, c, window = array_namespace(residual), c[:, None], window[:, None]
+    residual = xp.where(xp.abs(residual) > _FARTHEST, xp.sign(residual) * _FARTHEST, residual)
 
     def psi(values: Array) -> Array:
         return values * weight(loss, values / c)

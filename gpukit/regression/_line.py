@@ -8,9 +8,10 @@ from array_api_compat import array_namespace, is_dask_array
 
 from cpu_fallback.arrays import Array
 from cpu_fallback.status import Status
-from gpukit._arrays import device_of, float_width, move, to_float
+from gpukit._arrays import device_of, float_width, move, to_float, widest_float
 from gpukit._checks import between, one_of
 from gpukit._engines.base import Engine
+from gpukit._estimates import in_width
 from gpukit._estimator import Estimator
 from gpukit._fit import Fit
 from gpukit._model import Design, Model, linear_model
@@ -74,8 +75,7 @@ def fit_line(
     if direction == "inverse":
         values = InverseEstimator(estimator).fit(model, engine=engine, memory=memory)
     else:
-        columns = [] if direction == "direct" else [model.observed.matrix[..., 1]]
-        values = estimator.fit(model, *columns, engine=engine, memory=memory)
+        values = estimator.fit(model, engine=engine, memory=memory)
     values.pop("r_squared", None)
     return Fit._build(model.labels, **values)
 
@@ -124,11 +124,15 @@ class InverseEstimator(Estimator):
         swapped = replace(model, series=replace(model.series, values=x), observed=Design(design))
         fit = self.direct.fit(swapped, engine=engine, memory=memory)
         with device_of(fit["coef"]):
-            fit |= _turned_round(fit)
+            fit |= _turned_round(fit, design[..., 1])
+            numbers = ("coef", "cov", "se", "scale", "df")
+            fit |= in_width({name: fit[name] for name in numbers}, float_width(y))
         return fit | {"_model": model, "_estimator": self, "method": f"{fit['method']}, of x on y"}
 
     def refit(self, engine: Engine, y: Array, design: Array, *columns: Array) -> Array:
-        return _solved_for_y(self.direct.refit(engine, *_swapped(y, design)))
+        x, design = _swapped(y, design)
+        coef = self.direct.refit(engine, array_namespace(y).broadcast_to(x, y.shape), design)
+        return to_float(_solved_for_y(coef, design[..., 1]), float_width(y))
 
     def row_bytes(self, length: int, terms: int, *, own_design: bool) -> int:
         return self.direct.row_bytes(length, terms, own_design=True)
@@ -138,21 +142,25 @@ class InverseEstimator(Estimator):
 
 
 def _swapped(y: Array, design: Array) -> tuple[Array, Array]:
-    """x as the response, and a design of ones and y."""
-    xp, width = array_namespace(y), float_width(y)
+    """x as the response, and a design of ones and y: wide, as x may be a distant date."""
+    xp, width = array_namespace(y), widest_float(y)
     y = to_float(y, width)
     return to_float(design[..., 1], width), xp.stack([xp.ones_like(y), y], axis=-1)
 
 
-def _solved_for_y(coef: Array) -> Array:
+def _solved_for_y(coef: Array, y: Array) -> Array:
+    """NaN for a vertical line: one along which x moves by no more than its rounding."""
     xp = array_namespace(coef)
-    slope = 1 / xp.where(coef[..., 1] != 0, coef[..., 1], xp.nan)
+    y = move(y, coef) if not is_dask_array(y) else y
+    moves = xp.abs(coef[..., 1]) * xp.max(xp.where(xp.isfinite(y), xp.abs(y), 0.0), axis=-1)
+    rounding = 64 * float(xp.finfo(coef.dtype).eps) * xp.abs(coef[..., 0])
+    slope = 1 / xp.where(moves > rounding, coef[..., 1], xp.nan)
     return xp.stack([-coef[..., 0] * slope, slope], axis=-1)
 
 
-def _turned_round(fit: dict[str, Any]) -> dict[str, Array]:
+def _turned_round(fit: dict[str, Any], y: Array) -> dict[str, Array]:
     """The line for y, with errors by the delta method. A vertical one is SINGULAR."""
-    xp, coef = array_namespace(fit["coef"]), _solved_for_y(fit["coef"])
+    xp, coef = array_namespace(fit["coef"]), _solved_for_y(fit["coef"], y)
     a, b, cov = coef[..., 0], coef[..., 1], fit["cov"]
     of_a = b**2 * (cov[..., 0, 0] + 2 * a * cov[..., 0, 1] + a**2 * cov[..., 1, 1])
     shared, of_b = b**3 * (cov[..., 0, 1] + a * cov[..., 1, 1]), b**4 * cov[..., 1, 1]
@@ -163,5 +171,5 @@ def _turned_round(fit: dict[str, Any]) -> dict[str, Array]:
         "cov": xp.stack(rows, axis=-2),
         "se": xp.sqrt(xp.stack([of_a, of_b], axis=-1)),
         "scale": fit["scale"] * xp.abs(b),
-        "status": xp.where(fit["coef"][..., 1] == 0, singular, fit["status"]),
+        "status": xp.where(xp.isnan(b) & ~xp.isnan(fit["coef"][..., 1]), singular, fit["status"]),
     }

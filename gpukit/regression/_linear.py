@@ -15,6 +15,7 @@ from gpukit._model import Model
 from gpukit._series import map_series
 from gpukit.regression._basis import orthogonal_basis, to_design_units
 from gpukit.regression._gradient import Problem, attach_gradients
+from gpukit.regression._remote import as_fitted, better_of, reject_remote
 
 _TOLERANCE = {"float64": 1e-9, "float32": 1e-5}
 # float32 sums and counts lose their last digits past this many observations.
@@ -29,6 +30,11 @@ class LinearEstimator(Estimator):
     @property
     def method(self) -> str:
         raise NotImplementedError
+
+    @property
+    def resists_leverage(self) -> bool:
+        """If so, `solve` also returns the `_objective` that its search minimised."""
+        return False
 
     def solve(
         self, engine: Engine, y: Array, basis: Array, tolerance: float, *columns: Array
@@ -81,12 +87,17 @@ class LinearEstimator(Estimator):
             memory=memory,
         )
         if tracked:
+            if self.resists_leverage:
+                on_device = (move(array, values["coef"]) for array in (y, design))
+                y, design = as_fitted(values.pop("_rejected"), *on_device)
             values = _public(values | self._with_gradients(values, y, design, *columns))
         kept = {"_model": model, "_estimator": self, "_columns": columns}
         return values | kept | {"engine": name, "method": self.method}
 
     def refit(self, engine: Engine, y: Array, design: Array, *columns: Array) -> Array:
         width = float_width(y)
+        if self.resists_leverage and reject_remote(y, design):
+            return self._solve_block(width, False, False, engine, y, design, *columns)["coef"]
         y, basis, transform, columns = self._on_basis(width, False, y, design, *columns)
         coef = self.coefficients(engine, y, basis, _TOLERANCE[width], *columns)
         return to_float(apply_matrix(transform, to_float(coef, widest_float(coef))), width)
@@ -101,13 +112,21 @@ class LinearEstimator(Estimator):
     def _solve_block(
         self, width: str, alone: bool, tracked: bool, engine: Engine, *arrays: Array
     ) -> Arrays:
+        fit = self._solved(width, alone, engine, *arrays)
+        if self.resists_leverage and (without := reject_remote(*arrays[:2])):
+            other = self._solved(width, alone, engine, without.y, without.design, *arrays[2:])
+            fit = better_of(fit, other, without.affected)
+        elif self.resists_leverage:
+            fit["_rejected"] = array_namespace(fit["status"]).zeros_like(fit["status"]) > 0
+        fit = fit if tracked else _public(fit)
+        return fit | (self.derive(fit) if self.derive else {})
+
+    def _solved(self, width: str, alone: bool, engine: Engine, *arrays: Array) -> Arrays:
         y, basis, transform, columns = self._on_basis(width, alone, *arrays)
         fit = self.solve(engine, y, basis, _TOLERANCE[width], *columns)
         fit["coef"], fit["cov"] = to_design_units(transform, fit["coef"], fit["cov"])
         fit["se"] = array_namespace(y).sqrt(diagonal(fit["cov"]))
-        fit = {name: to_float(v, width) if is_float(v) else v for name, v in fit.items()}
-        fit = fit if tracked else _public(fit)
-        return fit | (self.derive(fit) if self.derive else {})
+        return {name: to_float(v, width) if is_float(v) else v for name, v in fit.items()}
 
     def _on_basis(
         self, width: str, alone: bool, y: Array, design: Array, *columns: Array

@@ -12,6 +12,7 @@ from cpu_fallback.breakdown import Criterion, trimming_weights
 from cpu_fallback.irls import gram, min_pivot, weighted_step
 from cpu_fallback.special import special
 from cpu_fallback.status import Status
+from gpukit._arrays import to_float, widest_float
 from gpukit._checks import flag, whole_number
 from gpukit._engines.base import Arrays, Engine
 from gpukit._fit import Fit
@@ -75,8 +76,22 @@ class TrimmedEstimator(LinearEstimator):
         kept = f", h = {self.h}" if self.h else ""
         return f"Least trimmed squares{kept}{', reweighted' * self.reweight}"
 
+    @property
+    def resists_leverage(self) -> bool:
+        return True
+
     def search_values(self, terms: int) -> int:
         return self.search.values(terms)
+
+    def refit_columns(self, y: Array, design: Array, *columns: Array) -> tuple[Array, ...]:
+        """Adds the share that `h` keeps: a fold with the same `h` would trim too little."""
+        if self.h is None:
+            return columns
+        xp = array_namespace(y)
+        y, design, *_ = self._equally_precise(y, design, *columns)
+        used = xp.isfinite(y) & xp.all(xp.isfinite(to_float(design, widest_float(y))), axis=-1)
+        count = xp.sum(xp.astype(used, y.dtype), axis=1, keepdims=True)
+        return *columns, xp.broadcast_to(self.h / xp.where(count > 0, count, 1.0), y.shape)
 
     def solve(
         self, engine: Engine, y: Array, basis: Array, tolerance: float, *columns: Array
@@ -84,6 +99,9 @@ class TrimmedEstimator(LinearEstimator):
         xp, terms = array_namespace(y), basis.shape[-1]
         y, count, status = screen(y, basis)
         kept = self._kept(count, terms)
+        if columns:
+            kept = xp.round(columns[0][:, 0] * count)
+            kept = xp.where(kept > terms, kept, terms + 1.0)
         status = xp.where(kept > count, int(Status.TOO_FEW), status)
         kept = xp.minimum(kept, count)
         found = self.search.best(
@@ -103,7 +121,8 @@ class TrimmedEstimator(LinearEstimator):
         step = xp.where((status == int(Status.EXACT_FIT))[:, None], 0.0, fit.step * unit[:, None])
         found = found._replace(coef=found.coef + step)
         cov, scale = in_units_of_y(fit.cov, unit), fit.scale * unit
-        return package(found, cov, scale, fit.df, count, status) | {"_weights": weights}
+        hidden = {"_weights": weights, "_objective": unit}
+        return package(found, cov, scale, fit.df, count, status) | hidden
 
     def smooth(self, problem: Problem) -> Arrays:
         """Small changes keep the same observations, so the fit moves as least squares on them."""

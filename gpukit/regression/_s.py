@@ -178,6 +178,10 @@ class SEstimator(LinearEstimator):
         c = f"c = {self.final_c or self.c:.4g}" if self.c else "c from the data"
         return f"{'MM' if self.final_c else 'S'}-estimate, {c}"
 
+    @property
+    def resists_leverage(self) -> bool:
+        return True
+
     def search_values(self, terms: int) -> int:
         return self.search.values(terms)
 
@@ -190,6 +194,7 @@ class SEstimator(LinearEstimator):
         options: dict[str, Any] = {"criterion": Criterion.SCALE, "c": first_c, "tol": tolerance}
         found = self.search.best(engine, y, basis, spare * expected_rho(first_c), **options)
         c, more = xp.full_like(count, self.final_c or first_c), {}
+        least = found.objective
         if self.final_c:
             more = {"_first_residual": _residual(y, basis, found)}
             options |= {"criterion": Criterion.FIXED_SCALE, "c": self.final_c}
@@ -205,7 +210,7 @@ class SEstimator(LinearEstimator):
         explained = self._r_squared(y, basis, residual, c, scale)
         explained = xp.where(status == int(Status.EXACT_FIT), 1.0, explained)
         explained = xp.where(status < int(Status.TOO_FEW), explained, xp.nan)
-        return fit | more | {"r_squared": explained, "_c": c}
+        return fit | more | {"r_squared": explained, "_c": c, "_objective": least}
 
     def smooth(self, problem: Problem) -> Arrays:
         xp, (_, basis, used, fit) = array_namespace(problem.used), problem

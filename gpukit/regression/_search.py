@@ -91,6 +91,11 @@ def screen(y: Array, basis: Array) -> tuple[Array, Array, Array]:
     count = xp.sum(used, axis=1)
     singular = xp.isnan(linalg.whitening(gram(basis, used), min_pivot(y))[:, -1, -1])
     status = xp.where(singular, int(Status.SINGULAR), xp.zeros_like(count, dtype=xp.uint8))
+    # Fits through a fill value such as −3.4e38 would overflow; a smaller one is as much an outlier.
+    largest = float(xp.finfo(y.dtype).max) ** 0.65
+    huge = (used > 0) & (xp.abs(y) > largest)
+    few = xp.sum(xp.astype(huge, y.dtype), axis=1) < count / 2
+    y = xp.where(huge & few[:, None], xp.sign(y) * largest, y)
     status = xp.where(count > basis.shape[-1], status, int(Status.TOO_FEW))
     return xp.where((status == int(Status.OK))[:, None], y, xp.nan), count, status
 

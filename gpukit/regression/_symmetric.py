@@ -8,6 +8,7 @@ from cpu_fallback.arrays import Array, apply_matrix
 from cpu_fallback.irls import mad_scale, rounding
 from cpu_fallback.loss import Loss, weight
 from cpu_fallback.status import Status
+from gpukit._arrays import float_width, to_float
 from gpukit._engines.base import Arrays, Engine
 from gpukit._implicit import implicit_solution
 from gpukit.regression._errors import (
@@ -29,7 +30,7 @@ NO_MODEL = "a line with noise in x has no model to draw from; use scheme='pairs'
 class SymmetricEstimator(LinearEstimator):
     """Solves Σ ψ(r / MAD) (1, t) = 0, where t is the x of the point on the line nearest the data.
 
-    Its one column is x, which gives the basis its units. The basis is (constant, z).
+    The basis is (constant, z). Gradients get x as a column, to give z its units.
     """
 
     additive_errors = False
@@ -43,11 +44,25 @@ class SymmetricEstimator(LinearEstimator):
         kind = f"Deming line, variance ratio {self.ratio:g}" if self.ratio else "Reduced major axis"
         return f"{kind}, {self.loss.name.lower()} loss, from an {self.start.method.split(',')[0]}"
 
+    @property
+    def resists_leverage(self) -> bool:
+        return self.start.resists_leverage
+
     def search_values(self, terms: int) -> int:
         return self.start.search_values(terms)
 
     def simulate(self, mean: Array, scale: Array, uniform: Array, *columns: Array) -> Array:
         raise ValueError(NO_MODEL)
+
+    def _on_basis(
+        self, width: str, alone: bool, y: Array, design: Array, *columns: Array
+    ) -> tuple[Array, Array, Array, tuple[Array, ...]]:
+        """The one column for `solve` is how much x changes when z changes by 1."""
+        y, basis, transform, _ = super()._on_basis(width, alone, y, design)
+        return y, basis, transform, (to_float(1 / transform[..., 1, 1], float_width(y)),)
+
+    def _with_gradients(self, fit: Arrays, y: Array, *others: Array) -> Arrays:
+        return super()._with_gradients(fit, y, others[0], others[0][..., 1])
 
     def solve(
         self, engine: Engine, y: Array, basis: Array, tolerance: float, *columns: Array
@@ -55,7 +70,7 @@ class SymmetricEstimator(LinearEstimator):
         xp, first = array_namespace(y), self.start.solve(engine, y, basis, tolerance)
         used = xp.astype(xp.isfinite(y), y.dtype)
         y, basis = xp.where(used > 0, y, 0.0), xp.broadcast_to(basis, (*y.shape, 2))
-        ratio = self._ratio(basis, columns[0], used)
+        ratio = self._ratio(columns[0])
         status = xp.where(first["count"] < 4, int(Status.TOO_FEW), first["status"])
         running = (status == int(Status.OK)) | (status == int(Status.NOT_CONVERGED))
         status = xp.where(running, int(Status.NOT_CONVERGED), status)
@@ -93,13 +108,13 @@ class SymmetricEstimator(LinearEstimator):
             "count": first["count"],
             "iterations": steps,
             "status": status,
+            "_objective": first.get("_objective", scale),
         }
 
     def smooth(self, problem: Problem) -> Arrays:
         xp, (residual, basis, used, fit) = array_namespace(problem.used), problem
-        ratio = self._ratio(basis, fit["_column0"], used)
-        ratio = None if ratio is None else ratio.detach()
-        slope = fit["coef"][:, 1].detach() * _unit_of(basis, fit["_column0"], used).detach()
+        unit = _unit_of(basis, fit["_column0"], used).detach()
+        ratio, slope = self._ratio(unit), fit["coef"][:, 1].detach() * unit
 
         def unpack(unknowns: Array) -> tuple[Array, Array, Array]:
             line = xp.stack([unknowns[:, 0], slope + unknowns[:, 1]], axis=1)
@@ -122,8 +137,8 @@ class SymmetricEstimator(LinearEstimator):
     def _c(self) -> float:
         return LOSSES[self.loss.name.lower()][1]
 
-    def _ratio(self, basis: Array, x: Array, used: Array) -> Array | None:
-        return self.ratio * _unit_of(basis, x, used) ** 2 if self.ratio else None
+    def _ratio(self, unit: Array) -> Array | None:
+        return self.ratio * unit**2 if self.ratio else None
 
     def _errors(
         self, residual: Array, basis: Array, used: Array, coef: Array, scale: Array, ratio: Array
@@ -137,6 +152,7 @@ class SymmetricEstimator(LinearEstimator):
         variance, df = error_variance(score, slope, used, 2)
 
         informs = used * design_weights(self.loss, residual, used, c)
+        nearest, residual = (xp.where(informs > 0, values, 0.0) for values in (nearest, residual))
         centre = weighted_mean(nearest, informs)
         spread = weighted_mean((nearest - centre[:, None]) ** 2, informs)
         noise = bend * scale**2 * weighted_mean(score * residual, used) / weighted_mean(slope, used)
@@ -160,7 +176,7 @@ def _lean(slope: Array, ratio: Array | None) -> tuple[Array, Array]:
     """k, such that t = z + k r; and k² plus its derivative in the slope."""
     if ratio is None:
         return 1 / (2 * slope), -1 / (4 * slope**2)
-    return slope / (ratio + slope**2), ratio / (ratio + slope**2) ** 2
+    return slope / (ratio + slope**2), ratio / (ratio + slope**2) / (ratio + slope**2)
 
 
 def _weighted_line(y: Array, basis: Array, weights: Array, ratio: Array | None) -> Array:

@@ -8,9 +8,10 @@ from array_api_compat import array_namespace, is_dask_array
 
 from cpu_fallback.arrays import transpose
 from cpu_fallback.status import Status
-from gpukit._arrays import bits
+from gpukit._arrays import bits, float_width, to_float, widest_float
 from gpukit._checks import whole_number
 from gpukit._engines.base import Arrays
+from gpukit._estimates import in_width
 from gpukit._fit import Fit
 from gpukit._result import bare
 from gpukit.resampling._refits import Block, map_fit
@@ -94,11 +95,13 @@ def _resample(plan: Scheme, replicates: int, block: Block, status: Any) -> Array
     usable = enough & (status != int(Status.EXACT_FIT))
     total = xp.where(usable, xp.astype(count, draws.dtype), xp.nan)[:, None]
 
-    change = xp.where(good, draws - block.coef[:, None, :], 0.0)
+    # Wide, since float32 may hold a change but not its square.
+    change = to_float(xp.where(good, draws - block.coef[:, None, :], 0.0), widest_float(draws))
+    total = xp.astype(total, change.dtype)
     bias = xp.sum(change, axis=1) / total
     change = xp.where(good, change - bias[:, None, :], 0.0) * plan.error_factor
     cov = transpose(change) @ change / (total - 1)[..., None]
-    return {
+    values = {
         "draws": xp.where(good, draws, xp.nan),
         "bias": bias,
         "cov": cov,
@@ -106,3 +109,4 @@ def _resample(plan: Scheme, replicates: int, block: Block, status: Any) -> Array
         "count": count,
         "status": status,
     }
+    return in_width(values, float_width(draws))

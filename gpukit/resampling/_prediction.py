@@ -104,6 +104,8 @@ def prediction_error(
             raise TypeError("a Fit brings its own data, so pass no y, X or data")
         estimator_of(model)
         given = model._model
+    elif isinstance(model, type):
+        raise TypeError(f"model must be an instance, such as {model.__name__}(); got the class")
     elif callable(getattr(model, "fit", None)) and callable(getattr(model, "predict", None)):
         given = linear_model(y, X, data=data, intercept=True, axis=None, dim=None)
     else:

@@ -158,5 +158,6 @@ def _on_block(
     coef = xp.broadcast_to(to_float(coef, width), (series, coef.shape[-1]))
     scale = xp.broadcast_to(to_float(scale, width)[..., 0], (series,))
     y = xp.where(xp.isfinite(y), y, xp.nan)
-    block = Block(engine, estimator, y, design, rest[:column_count], coef, scale)
+    columns = estimator.refit_columns(y, design, *rest[:column_count])
+    block = Block(engine, estimator, y, design, columns, coef, scale)
     return work(block, *rest[column_count:])

@@ -85,11 +85,11 @@ class Bootstrap(Result):
         header = ["term", "coef", "se", "bias", "2.5%", "97.5%"]
         return Text("\n".join([title, note, "", table(header, rows)]))
 
-    def plot(self, index: int | tuple[int, ...] = ()) -> Any:
+    def plot(self, index: int | tuple[int, ...] | None = None) -> Any:
         """A matplotlib Figure: a histogram of each coefficient for the series at `index`."""
         from gpukit._plots.resampling import bootstrap_figure
 
-        return bootstrap_figure(self, index)
+        return bootstrap_figure(self, () if index is None else index)
 
 
 def _interval(

@@ -83,3 +83,20 @@ def test_direct_is_the_plain_fit_in_any_layout(rng):
 def test_wrong_options(formula, options, message, rng):
     with pytest.raises(ValueError, match=message):
         fit_line(formula, data=dict(zip("xyz", rng.normal(size=(3, 9)), strict=True)), **options)
+
+
+@pytest.mark.parametrize("direction", ["inverse", "orthogonal"])
+def test_float32_responses_keep_a_distant_origin_and_small_units(direction, rng):
+    x, noise = rng.normal(size=(2, 50))
+    y, options = 2 * x + noise / 2, {"direction": direction, "method": "huber"}
+    expected = fit_line(y, x, **options)
+    for unit, origin in ((1, 1e8), (1e-12, 0)):
+        found = fit_line((y * unit).astype("f4"), x * unit + origin, **options)
+        assert found.coef.dtype == found.se.dtype == np.float32
+        np.testing.assert_allclose(found.coef[1], expected.coef[1], rtol=1e-4)
+        np.testing.assert_allclose(found.se[1], expected.se[1], rtol=1e-3)
+
+
+def test_an_inverse_line_through_a_constant_x_has_no_slope(rng):
+    found = fit_line(rng.normal(size=60), np.ones(60), direction="inverse")
+    assert found.status == Status.SINGULAR and np.isnan(found.coef).all()

@@ -173,3 +173,10 @@ def test_wrong_options(options, message, rng):
     fit = fit_line(*simulate(rng, series=60), direction="rma", method="huber")
     with pytest.raises(ValueError, match=message):
         bootstrap(fit, **{"replicates": 2} | options)
+
+
+def test_errors_follow_small_units_in_float32(rng):
+    y, x = rng.normal(size=(2, 40)).astype("f4")
+    small, plain = (bootstrap(fit_m(y * unit, x), replicates=20).se for unit in (2.0**-80, 1))
+    assert small.dtype == np.float32
+    np.testing.assert_allclose(small * 2.0**80, plain, rtol=1e-3)

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import xarray as xr
 
 from gpukit import Status
-from gpukit.regression import fit_m
+from gpukit.regression import fit_line, fit_lts, fit_m
 from gpukit.resampling import prediction_error
 
 least_squares = partial(fit_m, c=1e6)
@@ -88,3 +88,20 @@ def test_wrong_arguments(sample, rng):
         prediction_error(fit_m(*sample), folds=41)
     with pytest.raises(ValueError, match="the limit is 10,000"):
         prediction_error(fit_m(*rng.normal(size=(2, 10_001))), scheme="jackknife")
+
+
+def test_folds_trim_the_same_share_as_the_fit(rng):
+    x, noise = rng.normal(size=(2, 60))
+    y = np.r_[x + noise / 10 + 30 * (np.arange(60) < 12), [np.nan] * 20]
+    fit = fit_lts(y, np.r_[x, x[:20]], h=44, reweight=False, starts=20)
+    assert np.abs(prediction_error(fit, folds=8).prediction[12:60] - x[12:]).max() < 0.3
+
+
+def test_an_inverse_line_is_refitted_on_each_fold(rng):
+    x, noise = rng.normal(size=(2, 30))
+    y, line = x + noise / 4, partial(fit_line, direction="inverse", method="huber")
+    found = prediction_error(line(y, x), folds=3)
+    out = found.fold == 0
+    np.testing.assert_allclose(found.prediction[out], line(y[~out], x[~out]).predict(x[out]))
+    with pytest.raises(TypeError, match=r"an instance, such as dict\(\)"):
+        prediction_error(dict, y, x)
