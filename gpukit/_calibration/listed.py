@@ -28,6 +28,8 @@ class ListedTargets:
     @classmethod
     def checked(cls, targets: Any, shape: tuple[int, int], **options: Any) -> "ListedTargets":
         line_estimator(**options)
+        if {"row", "column"} <= set(getattr(targets, "columns", ())):
+            targets = targets[["row", "column"]]
         given = to_host(as_array(targets, "targets"))
         if given.dtype == bool and given.shape == shape:
             given = np.argwhere(given)

@@ -1,10 +1,11 @@
 """A user's `--target-list`: places on the reference that are known not to change."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from rasterio import warp
+from rasterio._err import CPLE_BaseError
 
 from gpukit._cli.console import note
 from gpukit._files.grid import Grid
@@ -12,6 +13,7 @@ from gpukit._files.tables import Table, read_table
 
 MOST_TARGETS = 20_000
 _FORMS = (("x", "y"), ("row", "column"), ("longitude", "latitude"))
+_SHORT_FORMS = (("row", "col"), ("lon", "lat"), ("long", "lat"))
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class TargetList:
         form, table = _read(path)
         for line in table.notes:
             note(f"{path}: {line}")
-        frame = table.frame[list(form)].dropna()
+        frame = table.frame[list(form)].replace([np.inf, -np.inf], np.nan).dropna()
         if len(frame) > MOST_TARGETS:
             raise ValueError(f"{path} lists {len(frame):,} targets; the limit is {MOST_TARGETS:,}")
         if any(dtype.kind not in "iuf" for dtype in frame.dtypes):
@@ -35,12 +37,19 @@ class TargetList:
         first, second = frame.to_numpy(float).T
         if form[0] == "row":
             return cls(path, grid, np.stack([second, first]) + 0.5)
-        if grid.transform is None or (form[0] == "longitude" and grid.crs is None):
+        if grid.transform is None or (form[0] != "x" and grid.crs is None):
             raise ValueError(f"the reference is not georeferenced, so {path} needs row and column")
-        if form[0] == "longitude":
-            if np.abs(second).max(initial=0) > 90:
-                raise ValueError(f"{path} has a latitude of {second[np.abs(second).argmax()]:g}")
-            first, second = map(np.array, warp.transform("EPSG:4326", grid.crs, first, second))
+        if form[0] != "x":
+            for name, values, most in (("latitude", second, 90), ("longitude", first, 360)):
+                if np.abs(values).max(initial=0) > most:
+                    raise ValueError(f"{path} has a {name} of {values[np.abs(values).argmax()]:g}")
+            try:
+                first, second = map(np.array, warp.transform("EPSG:4326", grid.crs, first, second))
+            except CPLE_BaseError:
+                raise ValueError(
+                    f"{path} lists a place that the reference's projection does not cover; "
+                    "are longitude and latitude swapped?"
+                ) from None
         return cls(path, grid, np.stack(~grid.transform @ (first, second)))
 
     def pixels_in(self, grid: Grid) -> np.ndarray:
@@ -64,12 +73,13 @@ class TargetList:
 
 
 def _read(path: Path) -> tuple[tuple[str, str], Table]:
-    names = [name for form in _FORMS for name in form]
-    spellings = [spelling for name in names for spelling in (name, name.capitalize())]
-    table = read_table(path, spellings, optional=spellings)
-    frame = table.frame.rename(columns=str.lower)
-    table = replace(table, frame=frame.loc[:, ~frame.columns.duplicated()])
-    for form in _FORMS:
+    forms = (*_FORMS, *_SHORT_FORMS)
+    names = list(dict.fromkeys(name for form in forms for name in form))
+    try:
+        table = read_table(path, names, optional=names)
+    except ValueError as error:  # whose advice is for formulas
+        raise ValueError(str(error).partition(", or write C(")[0]) from None
+    for form in forms:
         if set(form) <= set(table.frame):
             return form, table
     wanted = ", or ".join(" and ".join(form) for form in _FORMS)

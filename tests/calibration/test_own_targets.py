@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from rasterio import warp
 
@@ -43,6 +44,8 @@ def test_masks_lists_and_array_libraries_agree(engine):
     mask = np.zeros(PAIR.subject.shape[1:], bool)
     mask[*PLACES.T] = True
     expected = calibrate(*SCENES, targets=PLACES.tolist(), method="huber").gain
+    table = pd.DataFrame({"column": PLACES[:, 1], "row": PLACES[:, 0]})
+    np.testing.assert_array_equal(calibrate(*SCENES, targets=table, method="huber").gain, expected)
     for convert in (np.asarray, dask.from_array, torch.tensor):
         scenes = (convert(scene.astype("u2")) for scene in SCENES)
         found = calibrate(*scenes, targets=convert(mask), method="huber", engine=engine)
@@ -83,7 +86,7 @@ def write_inputs(header, columns):
     np.savetxt("t.csv", np.column_stack(columns), "%.8f", ",", header=header, comments="")
 
 
-@pytest.mark.parametrize("header", ["row,column", "X,Y", "longitude,latitude"])
+@pytest.mark.parametrize("header", ["row,column", "X,Y", "lon,lat"])
 def test_the_command_reads_targets_between_a_lattice(header, succeeds, monkeypatch):
     xy = TRANSFORM @ (PLACES.T[::-1] + 0.5)
     forms = {"r": PLACES.T, "X": xy, "l": warp.transform(UTM, "EPSG:4326", *xy)}
@@ -101,5 +104,7 @@ def test_the_command_reads_targets_between_a_lattice(header, succeeds, monkeypat
 def test_the_command_refuses_a_list_that_it_cannot_place(refuses):
     write_inputs("x,y", PLACES.T)
     assert "no target of t.csv lies where" in refuses(*COMMAND)
+    Path("t.csv").write_text("longitude,latitude\n500000,3\n")
+    assert "has a longitude of 500000" in refuses(*COMMAND)
     Path("t.csv").write_text("east,north\n1,2\n")
     assert "must have the columns x and y, or row" in refuses(*COMMAND)
