@@ -74,6 +74,9 @@ def run(
     model = formula_model(formula, units, intercept=True)
     if model.series.values.ndim > 1:
         raise ValueError("the formula must have one response; for a sum, write I(a + b) ~ ...")
+    response = formula.partition("~")[0].strip()
+    if response.strip("`") not in variables:
+        note(f"means and totals are of {response}; nothing is transformed back")
     categories |= set(units.select_dtypes(exclude=["number", "bool", "datetime"]))
     labels, population = _read_areas(
         areas, model, categories, label or group, means, size, name, sheet=areas_sheet, **reading
@@ -102,7 +105,7 @@ def run(
 
     names = population[name].astype(object).to_numpy() if name else None
     shown = found if names is None else _renamed(found, np.where(pd.isna(names), labels, names))
-    figures = {plot: interval_figure(shown, None, level, formula.partition("~")[0])}
+    figures = {plot: interval_figure(shown, None, level, response)}
     if isinstance(selection, Fence):
         figures[fence_plot] = selection.plot()
     with ExitStack() as files:

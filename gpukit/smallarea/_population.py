@@ -53,7 +53,7 @@ def read_population(
     rows = np.argsort(order)
     if isinstance(sizes, str):
         sizes = np.asarray(_column(table, sizes, "sizes"))
-    if sizes is not None and (_shares_index(sizes, table) or not by_label(sizes, "sizes")):
+    if sizes is not None and (_is_column(sizes, table, listed) or not by_label(sizes, "sizes")):
         if np.shape(sizes) != listed.shape:
             raise ValueError(
                 f"sizes must have a number for each of the {len(listed)} areas; "
@@ -78,10 +78,21 @@ def sizes_of(areas: Areas, sizes: Any) -> np.ndarray:
     return values
 
 
-def _shares_index(sizes: Any, table: Any) -> bool:
-    """A column of the table goes with its rows, whatever its index says."""
-    in_pandas = isinstance(sizes, pd.Series) and isinstance(table, pd.DataFrame)
-    return in_pandas and sizes.index.equals(table.index)
+def _is_column(sizes: Any, table: Any, listed: np.ndarray) -> bool:
+    """A column of the table goes with its rows, even if its row numbers could pass for labels."""
+    if not (isinstance(sizes, pd.Series) and isinstance(table, pd.DataFrame)):
+        return False
+    if not sizes.index.equals(table.index) or sizes.index.names != table.index.names:
+        return False
+    if sizes.name in table and sizes.equals(table[sizes.name]):
+        return True
+    rows, labels = list(sizes.index), list(listed)
+    if rows != labels and set(rows) == set(labels):
+        raise ValueError(
+            f"the index of sizes could be the areas' labels or the row numbers of {TABLE}; "
+            "pass a dict to join by label, or an array to follow the rows"
+        )
+    return True
 
 
 def _column(table: Any, name: str, option: str) -> pd.Series:

@@ -218,6 +218,9 @@ class VarianceEstimator:
         u, _ = centred(z * (z - 2 * noise * mean[..., None]) / (1 + noise))
         d, _ = centred(x**2 / self.x_variance)
         zz, ud, dd = covariance(z, z), covariance(u, d), covariance(d, d)
+        # If x takes two values equally often, d is constant but for rounding.
+        varies = dd > xp.finfo(dd.dtype).eps * (covariance(x, x) / self.x_variance) ** 2
+        ud, dd = xp.where(varies, ud, 0.0), xp.where(varies, dd, 0.0)
         basic = (zz - self.scrambling.privacy(mean, 0)) / (1 + noise)
         excess = covariance(x, x) / self.x_variance - 1
         curvature = covariance(u - (ud / dd)[..., None] * d, d**2)
@@ -239,7 +242,8 @@ class VarianceEstimator:
         bias = -noise / (1 + noise) * zz
         if self.method == "basic":
             return bias / count, uu / count
-        rest = uu - ud**2 / dd
+        best = only(dd > 0, ud / dd, 0.0)
+        rest = uu - best * ud
         if self._is_optimal:
             # The slope is itself estimated, which costs as in any regression's prediction.
             return (bias - curvature / dd) / count, rest * (
@@ -251,7 +255,7 @@ class VarianceEstimator:
         # The random factor also scales the error that x cannot explain: of second order, but
         # large when σ²ₓ is well above σ²_y.
         inflation = 1 + g * (2 * g + 1) * damping**2 * dd / count
-        return bias / count, (rest * inflation + (slope - ud / dd) ** 2 * dd) / count
+        return bias / count, (rest * inflation + (slope - best) ** 2 * dd) / count
 
     def optimal_weight(self, moments: Moments) -> Array:
         slope = moments.ud / moments.dd

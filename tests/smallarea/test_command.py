@@ -55,7 +55,8 @@ def test_blanks_and_infinities_are_counted_as_left_out(survey, refuses, succeeds
         frame.to_csv("units.csv", index=False)
         said = succeeds("fit", "huber", "units.csv", "y ~ a")
         assert f"{50 - left_out} observations" in said
-    assert "3 of 50 rows" in succeeds(*COMMAND, "y ~ a", *OUTPUT)
+    said = succeeds(*COMMAND, "I(2 * y) ~ a", *OUTPUT)
+    assert "3 of 50 rows" in said and "nothing is transformed back" in said
     frame.loc[0, "y"] = "1.2.3"
     frame.to_csv("units.csv", index=False)
     assert "row 2, column y: '1.2.3' is not a number" in refuses(*COMMAND, "y ~ a", *OUTPUT)

@@ -267,3 +267,14 @@ def test_labelled_batches_frames_and_plots(survey):
     assert len(found.plot(1).axes[0].get_yticklabels()) == 12
     with pytest.raises(ValueError, match="one series"):
         found.plot()
+
+
+def test_sizes_whose_labels_look_like_row_numbers_join_by_label(survey):
+    fit = fit_nested_error("y ~ a", data=survey.frame, groups="area")
+    table = survey.table.assign(N=np.arange(12) + 40)
+    sizes, table = table.set_index("area").N, table[::-1].reset_index(drop=True)
+    expected = estimate_areas(fit, table, sizes="N").total
+    for given in (sizes, table.N):
+        assert_array_equal(estimate_areas(fit, table, sizes=given).total, expected)
+    with pytest.raises(ValueError, match="labels or the row numbers"):
+        estimate_areas(fit, table, sizes=sizes.rename_axis(None))

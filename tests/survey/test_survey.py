@@ -205,3 +205,13 @@ def test_results_keep_the_array_type_and_width(rng, library):
     for ours, theirs in zip(found, everything(z, x), strict=True):
         assert type(ours) is type(given[0]) and ours.dtype == given[0].dtype
         assert_allclose(to_host(ours), theirs, rtol=1e-5)
+
+
+def test_a_balanced_binary_x_says_nothing_of_the_variance(rng):
+    answers, x = rng.normal(size=200), 0.7 + np.arange(200) % 2 / 10
+    options = {"scrambling": Scrambling(), "x_variance": x.var(ddof=1)}
+    best = scrambled_variance(answers, x, method="generalised", **options)
+    assert best.status == Status.SINGULAR and np.isnan(best.variance)
+    ratio = scrambled_variance(answers, x, method="ratio", **options)
+    basic = scrambled_variance(answers, scrambling=Scrambling())
+    assert_allclose([ratio.variance, ratio.se], [basic.variance, basic.se])
