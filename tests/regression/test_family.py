@@ -124,7 +124,8 @@ def test_weights_are_inverse_variances(name, rng):
     fit = ESTIMATORS[name](y, x, weights=spread**-2)
     assert fit.coef[:, 1].std() < 0.8 * ESTIMATORS[name](y, x).coef[:, 1].std()
     assert np.median(fit.scale) == pytest.approx(1, abs=0.06)
-    assert np.median(fit.se[:, 1]) == pytest.approx(fit.coef[:, 1].std(), rel=0.2)
+    # Each error against its own se, which depends on whether the heaviest rows were kept.
+    assert np.std((fit.coef[:, 1] - 1) / fit.se[:, 1]) == pytest.approx(1, rel=0.2)
 
 
 def test_weights_of_zero_leave_out_and_negative_ones_are_refused():
