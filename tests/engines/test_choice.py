@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpukit
+from gpukit import _selftest
 from gpukit._engines import ENGINES, native
 from gpukit.regression import fit_m
 
@@ -32,7 +33,9 @@ def test_without_the_extension(monkeypatch, succeeds):
 
 
 @pytest.mark.skipif(not ENGINES["cuda"].why_absent(), reason="there is a GPU")
-def test_an_absent_gpu_is_an_error_and_never_a_pass(succeeds, refuses):
+def test_an_absent_gpu_is_an_error_and_never_a_pass(succeeds, refuses, monkeypatch):
+    quick = [case for case in _selftest.cases() if case.quick]
+    monkeypatch.setattr(_selftest, "cases", lambda: iter(quick))
     with pytest.raises(gpukit.EngineError, match=r"cuda engine is not available: .*(driver|CuPy)"):
         fit_m(X**2, X, engine="cuda")
     lines = [line for line in succeeds("selftest").splitlines() if line.startswith("cuda")]

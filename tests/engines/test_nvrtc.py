@@ -18,7 +18,7 @@ def test_every_instantiation_compiles_without_spills(architecture):
         kernel = compiled[instance.name]
         struct = f"b8[{catalog.layout(instance).itemsize}]"
         assert kernel.parameters == (struct, "u64", "u64"), instance
-        assert (kernel.spills, kernel.stack) == (0, 0), instance
+    assert {name: k for name, k in compiled.items() if k.spills or k.stack} == {}
 
 
 def layout_assertions(instance, shift=0):
