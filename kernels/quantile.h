@@ -73,6 +73,7 @@ template <class Team, int P> struct SmoothedQuantile {
         V squares{};
         ROLLED for (i64 i = 0; i < data.steps; ++i) {
             const V y = data.y[i];
+            gram = gram.here();
             squares += or_zero(y * y);
             UNROLL_SIZED for (int j = 0; j < p; ++j) {
                 const V x = y == y ? data.x(i, j) : V{};
@@ -93,10 +94,11 @@ template <class Team, int P> struct SmoothedQuantile {
         const int p = data.terms();
         ROLLED for (i64 i = 0; i < data.steps; ++i) {
             V leverage{};
+            const Scratch<V> factor = search.hessian.here();
             UNROLL_SIZED for (int j = 0; j < p; ++j) {
                 V value = data.x(i, j);
-                UNROLL_SIZED for (int k = 0; k < j; ++k) value -= search.hessian[at(j, k)] * data.step[k];
-                value *= search.hessian[at(j, j)];
+                UNROLL_SIZED for (int k = 0; k < j; ++k) value -= factor[at(j, k)] * data.step[k];
+                value *= factor[at(j, j)];
                 data.step[j] = value, leverage += value * value;
             }
             const auto high = (leverage > limit) & (data.y[i] == data.y[i]);
@@ -108,18 +110,21 @@ template <class Team, int P> struct SmoothedQuantile {
         const int p = data.terms();
         Small<V, P> coef(spare, p), u(spare, p), score(spare, p);
         Small<V, triangle(P)> hessian(spare, triangle(p));
+        const Scratch<V> current = search.coef.here();
         UNROLL_SIZED for (int j = 0; j < p; ++j) {
-            coef[j] = search.coef[j], score[j] = V{};
+            coef[j] = current[j], score[j] = V{};
             UNROLL_SIZED for (int k = 0; k <= j; ++k) hessian[at(j, k)] = V{};
         }
         ROLLED for (int k = 0; k < search.cells; ++k) search.variance[k] = V{};
         ROLLED for (i64 i = 0; i < data.steps; ++i) {
             V r = data.y[i], squared{};
             const auto present = r == r;
+            const Scratch<V> lower = search.lower.here();
+            data.design = data.design.here();
             UNROLL_SIZED for (int k = 0; k < p; ++k) {
                 r -= data.x(i, k) * coef[k];
                 V value{};
-                UNROLL_SIZED for (int j = k; j < p; ++j) value += data.x(i, j) * search.lower[at(j, k)];
+                UNROLL_SIZED for (int j = k; j < p; ++j) value += data.x(i, j) * lower[at(j, k)];
                 u[k] = value, squared += value * value;
             }
             if (Team::cooperative && !any_lane(r * r < T(49) * squared)) {  // most of a long series
@@ -137,14 +142,16 @@ template <class Team, int P> struct SmoothedQuantile {
             }
             if (any_lane(data.residual[i] > T(0))) {
                 const V extra = data.residual[i] * kink.bell * kink.bell;
+                const Scratch<V> variance = search.variance.here();
                 UNROLL_SIZED for (int j = 0; j < p; ++j) {
-                    UNROLL_SIZED for (int k = 0; k <= j; ++k) search.variance[at(j, k)] += extra * u[j] * u[k];
+                    UNROLL_SIZED for (int k = 0; k <= j; ++k) variance[at(j, k)] += extra * u[j] * u[k];
                 }
             }
         }
+        const Scratch<V> sums = search.hessian.here(), scores = search.score.here();
         UNROLL_SIZED for (int j = 0; j < p; ++j) {
-            search.score[j] = score[j];
-            UNROLL_SIZED for (int k = 0; k <= j; ++k) search.hessian[at(j, k)] = hessian[at(j, k)];
+            scores[j] = score[j];
+            UNROLL_SIZED for (int k = 0; k <= j; ++k) sums[at(j, k)] = hessian[at(j, k)];
         }
         if constexpr (Team::cooperative) {
             ROLLED for (int j = 0; j < p; ++j) search.score[j] = data.team.sum(search.score[j]);

@@ -21,6 +21,15 @@ template <class V> struct Scratch {
     static constexpr i64 stride = 1;
 #endif
     DEVICE V& operator[](i64 i) const { return data[i * stride]; }
+    // The same, but its addresses are worked out here. Hoisted out of a loop, each would take
+    // two of a GPU's registers.
+    DEVICE Scratch here() const {
+        Scratch same = *this;
+#ifdef __CUDACC_RTC__
+        asm volatile("" : "+l"(same.stride));
+#endif
+        return same;
+    }
     DEVICE Scratch take(i64 size) {
         Scratch front = *this;
         data += size * stride;
