@@ -7,7 +7,7 @@ import wrapt
 
 if TYPE_CHECKING:
     from cpu_fallback.status import Status
-    from gpukit import datasets, glm, landcover, regression, resampling, wavelets
+    from gpukit import datasets, glm, landcover, regression, resampling, spatial, wavelets
     from gpukit._calibration import calibrate
     from gpukit._calibration.result import Calibration
     from gpukit._engines.base import EngineError
@@ -27,6 +27,7 @@ __all__ = [
     "landcover",
     "regression",
     "resampling",
+    "spatial",
     "trend",
     "wavelets",
 ]
