@@ -7,7 +7,16 @@ import wrapt
 
 if TYPE_CHECKING:
     from cpu_fallback.status import Status
-    from gpukit import datasets, glm, landcover, regression, resampling, spatial, wavelets
+    from gpukit import (
+        datasets,
+        glm,
+        landcover,
+        regression,
+        resampling,
+        spatial,
+        timeseries,
+        wavelets,
+    )
     from gpukit._calibration import calibrate
     from gpukit._calibration.result import Calibration
     from gpukit._engines.base import EngineError
@@ -28,6 +37,7 @@ __all__ = [
     "regression",
     "resampling",
     "spatial",
+    "timeseries",
     "trend",
     "wavelets",
 ]
