@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -108,6 +108,7 @@ def fit_ar_field(
     rise: float | None = None,
     anchor: Any = 0.0,
     weighted: bool = False,
+    debias: bool = False,
     axis: int | None = None,
     dim: Hashable | None = None,
     engine: str | None = None,
@@ -134,6 +135,9 @@ def fit_ar_field(
         Extra weight on staying near least squares. One time of white noise weighs 1.
     weighted : bool
         Divide each site's errors by their own variance, so that loud sites do not dominate.
+    debias : bool
+        Remove the bias, of order 1/n, that comes of estimating each site's mean. Smoothing does
+        not average it out, so over many sites it can exceed the standard errors.
     axis, dim, engine, memory
         As in `fit_ar`.
     """
@@ -146,7 +150,10 @@ def fit_ar_field(
     places = as_coordinates(coords, "coords", rows=sites)
     if places.shape[1] > 2:
         raise ValueError(f"coords must have one or two columns; got shape {places.shape}")
-    options, plate = Options.checked(order, smoothing, rise, anchor, weighted), Plate.over(places)
+    options, plate = (
+        Options.checked(order, smoothing, rise, anchor, weighted, debias),
+        Plate.over(places),
+    )
     alone = fit_ar(y, order=order, axis=axis, dim=dim, engine=engine, memory=memory)
     return _smooth(alone, plate, options, numbers=8 * (sites * order) ** 2)
 
@@ -159,6 +166,7 @@ def fit_ar_image(
     rise: float | None = None,
     anchor: Any = 0.0,
     weighted: bool = False,
+    debias: bool = False,
     errors: bool = True,
     seed: int = 0,
     axis: int | None = None,
@@ -183,7 +191,9 @@ def fit_ar_image(
             f"fit_ar_image takes up to {MAX_SPARSE:,} pixels × order, and {_LONGEST_SIDE:,} "
             f"pixels each way; got {shape} and order {order}. Fit it in tiles"
         )
-    options = Options.checked(order, smoothing, rise, anchor, weighted, flag("errors", errors))
+    options = Options.checked(
+        order, smoothing, rise, anchor, weighted, debias, flag("errors", errors)
+    )
     grid = Grid((shape[0], shape[1]), whole_number("seed", seed))
     alone = fit_ar(cube, order=order, axis=series.axis, engine=engine, memory=memory)
     return _smooth(alone, grid, options, numbers=math.prod(shape) * order * (10 * order + 30))
@@ -195,11 +205,19 @@ class Options:
     rise: float | None
     anchor: np.ndarray
     weighted: bool
+    debias: bool
     errors: bool
 
     @classmethod
     def checked(
-        cls, order: int, smoothing: Any, rise: Any, anchor: Any, weighted: Any, errors: bool = True
+        cls,
+        order: int,
+        smoothing: Any,
+        rise: Any,
+        anchor: Any,
+        weighted: Any,
+        debias: Any,
+        errors: bool = True,
     ) -> Self:
         rise = None if rise is None else between("rise", rise, 0)
         smoothing = (1.0 if rise else "cv") if smoothing is None else smoothing
@@ -209,7 +227,7 @@ class Options:
         if rise and given is not None and not given.any():
             raise ValueError("rise scales the smoothing, so that cannot be 0 for every lag")
         anchor = _per_lag("anchor", anchor, order)
-        return cls(given, rise, anchor, flag("weighted", weighted), errors)
+        return cls(given, rise, anchor, flag("weighted", weighted), flag("debias", debias), errors)
 
 
 def _checked_order(order: Any) -> int:
@@ -272,6 +290,9 @@ def _smooth_field(space: Plate | Grid, options: Options, packed: Array) -> Array
         if options.rise:
             smoothing = scale_to_rise(smoother, smoothing, options.rise)
         smooth = smoother.solve(smoothing)
+        if options.debias:
+            smoother = space.smoother(_debiased(estimates, smooth, packed[:, -2])) or smoother
+            smooth = smoother.solve(smoothing)
         rise = estimates.rise(smooth)
         outcome = Status.OK if smoother.converged else Status.NOT_CONVERGED
         if options.errors and smoother.converged:
@@ -283,6 +304,14 @@ def _smooth_field(space: Plate | Grid, options: Options, packed: Array) -> Array
         "smoothing": constant(smoothing, coef),
         "rise": constant(rise, coef),
     }
+
+
+def _debiased(estimates: Estimates, smooth: Array, df: Array) -> Estimates:
+    """With the mean estimated, each lag's normal equation falls short by σ² / (1 − Σ a)."""
+    xp = array_namespace(smooth)
+    damping = xp.maximum(1 - xp.sum(smooth, axis=-1), 2 / df)  # 2/n is the limit at a unit root
+    shift = xp.sum(estimates.cov, axis=-1) / xp.where(estimates.usable, damping, 1.0)[:, None]
+    return replace(estimates, coef=estimates.coef + shift)
 
 
 def _estimates(packed: Array, options: Options) -> Estimates:

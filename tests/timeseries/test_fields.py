@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import linalg
+from scipy import linalg, signal
 
 from gpukit import Status
 from gpukit import timeseries as ts
@@ -76,7 +76,7 @@ def test_the_score_is_that_of_leaving_each_site_out():
     packed = np.column_stack(
         [alone.coef, alone.cov.reshape(26, 4), alone.variance, alone.df, alone.status]
     )
-    estimates = _field._estimates(packed, _field.Options.checked(2, None, None, 0, False))
+    estimates = _field._estimates(packed, _field.Options.checked(2, None, None, 0, False, False))
     gram, right = normal_equations(Y, 2)
     bending, total = np.kron(thin_plate_penalty(COORDS), np.diag(smoothing)), 0
     for site in range(26):
@@ -112,6 +112,16 @@ def test_smoothing_halves_the_error(rng):
         errors = [np.nanmean((fit.coef - truth) ** 2) for fit in (field, field.least_squares)]
         assert errors[0] < errors[1] / 2
         assert np.mean((np.abs(field.coef - truth) < 1.96 * field.se)[field.status == 0]) > 0.85
+
+
+def test_debiasing(rng):
+    cube = signal.lfilter([1], [1, -0.5, 0.2], rng.normal(size=(60, 50, 50)), axis=0)[30:]
+    plain, mended = (
+        ts.fit_ar_image(cube, order=2, smoothing=300, errors=False, debias=debias).coef
+        - (0.5, -0.2)
+        for debias in (False, True)
+    )
+    assert plain.mean() < -0.03 and abs(mended.mean()) < 0.008
 
 
 def test_an_allowed_rise(rng):
@@ -167,7 +177,7 @@ def test_refusals(coords, options, message):
 
 def both(y, cube, **options):
     on_grid = ts.fit_ar_image(cube, smoothing=9, **options)
-    chosen = ts.fit_ar_image(cube, errors=False, **options)
+    chosen = ts.fit_ar_image(cube, errors=False, debias=True, **options)
     return ts.fit_ar_field(y, COORDS, **options).se, on_grid.se, chosen.coef
 
 
