@@ -1,6 +1,8 @@
 """Spatial fields: variograms, kriging, smoothing splines and median polish."""
 
 from gpukit.spatial._fitting import fit_variogram
+from gpukit.spatial._frk import FixedRankFit, fit_fixed_rank
+from gpukit.spatial._frk_basis import BisquareBasis
 from gpukit.spatial._krige import CrossValidation, krige, leave_one_out
 from gpukit.spatial._models import (
     Exponential,
@@ -16,8 +18,10 @@ from gpukit.spatial._splines import Spline, cubic_spline, thin_plate_spline
 from gpukit.spatial._variogram import Variogram, variogram
 
 __all__ = [
+    "BisquareBasis",
     "CrossValidation",
     "Exponential",
+    "FixedRankFit",
     "Kriging",
     "Linear",
     "Matern",
@@ -28,6 +32,7 @@ __all__ = [
     "Variogram",
     "VariogramModel",
     "cubic_spline",
+    "fit_fixed_rank",
     "fit_variogram",
     "krige",
     "leave_one_out",
