@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from bench.timing import machine
+from bench.timing import Race, machine
 from gpukit import Status
 from gpukit._text import table
 from gpukit.spatial import BisquareBasis, fit_fixed_rank
@@ -109,6 +109,15 @@ def coverage():
         figures = [scores(fit.predict(points), new)[2], signal[2], signal[0]]
         rows.append([method, *np.round(figures, 3), int(np.sum(fit.status != Status.OK))])
     print(table(["method", "covers new value", "covers field", "RMSE", "not OK of 40"], rows))
+
+
+def races():
+    def prepare(times):
+        sites = np.random.default_rng(0).random((100_000 * times, 2))
+        values = np.sin(9 * sites[:, 0]) + np.random.default_rng(1).normal(size=len(sites))
+        return lambda: fit_fixed_rank(values, sites)
+
+    yield Race("fit_fixed_rank, 100,000 sites", prepare, aim="2 GB for a million", large_peak=True)
 
 
 def million():

@@ -2,13 +2,13 @@
 
 import sys
 import time
+from functools import partial
 
 import numpy as np
 
-from bench.timing import machine, race, ratio
+from bench.timing import Race, report, timed
 from gpukit import timeseries
 from gpukit._text import table
-from gpukit._threads import thread_count
 
 
 def simulated_cube(side, times, seed=0):
@@ -20,28 +20,29 @@ def simulated_cube(side, times, seed=0):
     return cube[20:], truth
 
 
-def speed():
+def races():
     """AR(3) with standard errors for each pixel of a cube of 122 dates."""
-    from statsmodels.tsa.ar_model import AutoReg
-    from statsmodels.tsa.arima.model import ARIMA
 
-    cube = simulated_cube(300, 122)[0]
-    print(f"{machine()}; {thread_count()} threads, and 1 for statsmodels")
-    peers = {
-        "least-squares": (cube, 300, lambda y: AutoReg(y, 3).fit().bse),
-        "ml": (cube[:, :30], 5, lambda y: ARIMA(y, order=(3, 0, 0)).fit().bse),
-    }
-    for method, (ours, looped, peer) in peers.items():
-        jobs = {
-            "ours": lambda y=ours, m=method: timeseries.fit_ar(y, order=3, method=m, axis=0),
-            "peer": lambda k=looped, peer=peer: [peer(y) for y in cube[:, 0, :k].T],
-        }
-        seconds = race(jobs)
-        each, theirs = seconds["ours"] / ours[0].size, seconds["peer"] / looped
-        print(
-            f"{method}: {np.median(each) * 1e6:.1f} µs a pixel against "
-            f"{np.median(theirs) * 1e6:.0f}; ratio {ratio(theirs, each)}"
-        )
+    def prepare(method, rows, times):
+        cube = np.tile(simulated_cube(200, 122)[0][:, :rows], (1, times, 1))
+        return partial(timeseries.fit_ar, cube, order=3, method=method, axis=0)
+
+    def loop(method, count):
+        from statsmodels.tsa.ar_model import AutoReg
+        from statsmodels.tsa.arima.model import ARIMA
+
+        model = partial(ARIMA, order=(3, 0, 0)) if method == "ml" else partial(AutoReg, lags=3)
+        pixels = simulated_cube(20, 122)[0].reshape(122, -1).T[:count]
+        return timed(lambda: [model(y).fit().bse for y in pixels], count)
+
+    ours, peer = partial(prepare, "least-squares", 200), partial(loop, "least-squares", 300)
+    yield Race("fit_ar, 40,000 x 122, order 3", ours, 40_000, "AutoReg", peer, aim="200")
+    ours, peer = partial(prepare, "ml", 40), partial(loop, "ml", 10)
+    yield Race("fit_ar, ml, 8,000 x 122", ours, 8000, "ARIMA", peer, headline=False)
+
+
+def speed():
+    report(races())
 
 
 def quality(field, truth):

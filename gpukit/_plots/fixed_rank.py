@@ -27,7 +27,7 @@ def fit_figure(fit: Any, index: Any) -> NotebookFigure:
         knots.plot(*places[own].T, "o", markersize=9 / 1.8**k, label=name)
     names = ("longitude", "latitude") if basis.lonlat else ("x", "y")
     knots.set(title="Knots", xlabel=names[0], ylabel=names[1])
-    knots.set_aspect("equal", adjustable="datalim")
+    knots.set_aspect("equal", adjustable="box" if basis.lonlat else "datalim")
     figure.legend(loc="outside lower left", ncols=3, frameon=False)
 
     covariance = _one(bare(fit.covariance), index, 2)

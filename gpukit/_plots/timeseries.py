@@ -133,10 +133,10 @@ def _cells(
 
 def _stems(axes: Any, values: np.ndarray, pairs: np.ndarray, label: str) -> None:
     lag, band = np.arange(1, values.size), 1.96 / np.sqrt(np.maximum(pairs[1:], 1))
-    axes.fill_between(lag, -band, band, color=GAP, label="95% of white noise")
+    axes.fill_between(lag, -band, band, color=GAP)
     axes.vlines(lag, 0, values[1:], color=_FIT)
     axes.plot(lag, values[1:], "o", color=_FIT, markersize=3)
     axes.axhline(0, color=_DATA, linewidth=0.8)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="lag", ylabel=label)
-    axes.legend(frameon=False)
+    axes.set_title("shaded: 95% of white noise", loc="right", fontsize="small")

@@ -80,11 +80,10 @@ class FixedRankFit(Result):
                 f"got {abs(extra)} too {'many' if extra > 0 else 'few'}"
             )
         design, nugget = layout.at(places, terms), bare(self.nugget)
-        noise = 0 * nugget if flag("smooth", smooth) else nugget
         arrays, engine = map_series(
-            partial(predict, design, float_width(nugget)),
+            partial(predict, design, flag("smooth", smooth), float_width(nugget)),
             self._mean,
-            [(self._spread, 2), (noise[..., None], 1), (bare(self.status)[..., None], 1)],
+            [(self._spread, 2), (nugget[..., None], 1), (bare(self.status)[..., None], 1)],
             row_bytes=8 * (8 * len(places) + 3 * design.size * (PATCH + design.size)),
             **self._resources,
         )

@@ -33,7 +33,7 @@ class Sums:
     terms: int
 
     def posterior(self, root: Array, nugget: float) -> tuple[Array, Array]:
-        """Mean and covariance of all coefficients: the trend's free, the rest with V = root root'."""
+        """Mean and covariance of all coefficients, when those of the basis have V = root root'."""
         xp, eye, terms = array_namespace(root), identity(self.gram.shape[0], root), self.terms
         mixing = xp.concat([eye[:terms, :], root @ eye[terms:, :]], axis=0)
         prior = eye[:, terms:] @ eye[terms:, :]
@@ -181,7 +181,9 @@ class Fitter:
         }
 
 
-def predict(design: Design, width: str, engine: Engine, mean: Array, *companions: Array) -> Arrays:
+def predict(
+    design: Design, smooth: bool, width: str, engine: Engine, mean: Array, *companions: Array
+) -> Arrays:
     """Each field at the design's places, from its coefficients' `mean` and covariance."""
     xp, (spread, nugget, status) = array_namespace(mean), companions
     spread = xp.reshape(spread, (-1, design.size, design.size))
@@ -200,7 +202,7 @@ def predict(design: Design, width: str, engine: Engine, mean: Array, *companions
         xp.take(xp.concat(list(column), axis=1), back, axis=1)
         for column in zip(*parts, strict=True)
     )
-    variance = xp.clip(variance, min=0.0) + xp.reshape(nugget, (-1, 1))
+    variance = xp.clip(variance, min=0.0) + (0.0 if smooth else xp.reshape(nugget, (-1, 1)))
     status = xp.broadcast_to(xp.reshape(status, (-1, 1)), value.shape)
     for kept, otherwise in ((reached, Status.TOO_FEW), (move(placed, mean), Status.INVALID)):
         status = xp.where(kept, status, xp.full_like(status, int(otherwise)))

@@ -87,4 +87,10 @@ def _remove(rows: Array, basis: Array) -> Arrays:
     spread, values = inverse(seen @ basis, resolution(rows)), series.values[:, 0, :]
     for _ in range(2):  # the second pass removes the rounding of the first
         values = values - apply_matrix(basis, apply_matrix(spread, apply_matrix(seen, values)))
+    values = xp.where(series.known[:, 0, :], values, 0.0)
+    # What an exact polynomial leaves is rounding, which a later fit would take for data.
+    left, whole = (
+        xp.max(xp.abs(a), axis=-1, keepdims=True) for a in (values, series.values[:, 0, :])
+    )
+    values = xp.where(left <= resolution(rows) / 100 * (whole + xp.abs(series.mean)), 0.0, values)
     return {"values": xp.where(series.known[:, 0, :], values, xp.nan)}

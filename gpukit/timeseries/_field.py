@@ -12,7 +12,7 @@ from array_api_compat import array_namespace, device
 from cpu_fallback.arrays import Array, constant, identity
 from cpu_fallback.linalg import inverse
 from cpu_fallback.status import Status
-from gpukit._arrays import as_array, to_float, to_host
+from gpukit._arrays import as_array, device_of, to_float, to_host
 from gpukit._checks import between, flag, whole_number
 from gpukit._engines.base import Arrays
 from gpukit._labels import Labels
@@ -251,9 +251,10 @@ def _median(values: np.ndarray) -> float:
 def _smooth(alone: ARFit, space: Plate | Grid, options: Options, numbers: int) -> ARField:
     site_axes, coef = 1 if isinstance(space, Plate) else 2, bare(alone.coef)
     xp = array_namespace(coef)
-    cov = xp.reshape(bare(alone.cov), (*coef.shape[:-1], alone.order**2))
-    rest = [xp.astype(bare(a), coef.dtype) for a in (alone.variance, alone.df, alone.status)]
-    packed = xp.concat([coef, cov, xp.stack(rest, axis=-1)], axis=-1)
+    with device_of(coef):
+        cov = xp.reshape(bare(alone.cov), (*coef.shape[:-1], alone.order**2))
+        rest = [xp.astype(bare(a), coef.dtype) for a in (alone.variance, alone.df, alone.status)]
+        packed = xp.concat([coef, cov, xp.stack(rest, axis=-1)], axis=-1)
     solve = partial(_smooth_fields, space, options)
     values, _ = alone._run(solve, packed, site_axes + 1, numbers=numbers)
     return ARField._build(

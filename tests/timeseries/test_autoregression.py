@@ -199,6 +199,7 @@ def test_detrend(rng):
     assert_allclose(found[:, 0], y[:, 0] - trend(years), atol=1e-7)
     assert np.isnan(found[:, 2]).all()
     assert_allclose(ts.detrend(y[:, 1]), signal.detrend(y[:, 1]))
+    assert not ts.detrend([0.1 * np.arange(50) + 7, np.full(50, 0.1)]).any()
     sites = rng.random((50, 2))
     assert_allclose(ts.detrend(np.prod(sites, axis=1), sites + 1e6, degree=2), 0, atol=1e-8)
 
