@@ -2,6 +2,7 @@
 
 import sys
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -58,22 +59,25 @@ def speed(rounds: int = 3) -> None:
 
 
 def coverage(fields: int = 200, count: int = 400, held_out: int = 200) -> None:
-    """How often 95% intervals hold new observations, with the model known and fitted per field."""
+    """How often 95% intervals hold the truth, with the model known and fitted per field."""
     rng = np.random.default_rng(0)
     places = rng.uniform(0, 1000, (count + held_out, 2))
     sites, points = places[:count], places[count:]
     print("model        kriging    known  fitted")
     for truth in (MODEL, spatial.Exponential(1, 100, 0.1), spatial.Matern(1, 60, 0.1)):
         name = type(truth).__name__.lower()
-        factor = np.linalg.cholesky(truth.sill - truth(cdist(places, places)))
-        noise = rng.normal(size=(fields, len(places))) @ factor.T
+        covariance = truth.partial_sill - replace(truth, nugget=0)(cdist(places, places))
+        signal = rng.normal(size=(fields, len(places))) @ np.linalg.cholesky(covariance).T
+        noisy = signal + rng.normal(0, truth.nugget**0.5, signal.shape)
         for kind, trend, options in (
             ("simple", 0, {"mean": 0}),
             ("ordinary", 0, {}),
             ("local", 0, {"neighbours": 32}),
             ("universal", 1, {"trend": 1}),
+            ("smooth", 0, {"smooth": True}),
         ):
-            values, new = np.split(noise + trend * places[:, 0] / 200, [count], axis=1)
+            values, new = np.split(noisy + trend * places[:, 0] / 200, [count], axis=1)
+            new = signal[:, count:] if kind == "smooth" else new
             fitted = spatial.fit_variogram(
                 spatial.variogram(values, sites, trend=trend), model=name
             )

@@ -27,9 +27,10 @@ def plot_variogram(empirical: Any, model: Any, index: Index) -> NotebookFigure:
         area = 8 + 60 * count[k] / max(count.max(), 1)
         axes.scatter(distance[k], gamma[k], area, color=colour, label=label, zorder=3)
         if model:
-            axes.plot(along, model(along, angle), color=colour, linewidth=1.2)
+            sector = np.mean([model(along, ray) for ray in empirical._rays()[k]], axis=0)
+            axes.plot(along, sector, color=colour, linewidth=1.2)
     if empirical.directions is not None:
-        axes.legend(title="from north", frameon=False, loc="lower right")
+        figure.legend(title="from north", frameon=False, loc="outside right center")
     axes.set_xlabel("distance" + " (km)" * empirical.lonlat + "; larger dots hold more pairs")
     axes.set(ylabel=f"semivariance ({empirical.estimator})", xlim=(0, None), ylim=(0, None))
     axes.set_title(repr(model) if model else "", fontsize=9, wrap=True)

@@ -32,7 +32,6 @@ _GRIDS = {
     "log_ratio": np.linspace(math.log(0.05), 0, 13),
 }
 _ELLIPSES = np.array(list(product(range(0, 180, 15), _GRIDS["log_ratio"][1::2])))
-_RAYS = 9
 _REWEIGHTINGS = 8
 _VALUES_AT_ONCE = 2**20
 
@@ -97,7 +96,8 @@ def fit_variogram(
     with np.errstate(all="ignore"):
         found = _best_of(problem, _smoothness(kind, smoothness), reweight=weights == "cressie")
 
-    at_edge = found["amplitude"] == 0
+    # A rise that too few bins see could be any mix of nugget and short range.
+    at_edge = (found["amplitude"] == 0) | (found["rising"] < 1 + (nugget is None))
     for name, ends in (("log_range", [0, -1]), ("log_ratio", [0])):
         at_edge |= name in free and np.isin(found[name], _GRIDS[name][ends])
     causes = [bins < needed, constant, at_edge]
@@ -116,12 +116,12 @@ def _turns(empirical: Variogram, anisotropic: bool | None) -> np.ndarray | None:
     distinct = 0 if angles is None else len(np.unique(angles % 180))
     if not (distinct >= 3 if anisotropic is None else flag("anisotropic", anisotropic)):
         return None
-    if angles is None or distinct < 3:
+    if distinct < 3:
         raise ValueError(
             "anisotropy needs a variogram in 3 directions or more, such as "
             f"directions=[0, 45, 90, 135]; this has {distinct}"
         )
-    return angles[:, None, None] + empirical.tolerance * (np.arange(_RAYS) * 2 + 1 - _RAYS) / _RAYS
+    return empirical._rays()[:, None, :]
 
 
 def _smoothness(kind: type[VariogramModel], given: Any) -> tuple[float, ...]:
@@ -230,13 +230,17 @@ class _Bins:
         if reweight:
             cost = np.sum(bins.weights * (self.gamma - floored) ** 2, axis=(1, 2))
         found = {"nugget": nugget, "amplitude": amplitude, "cost": cost}
+        rising = (curves.reshape(self.lag.shape) < 0.99) | (self.shape == Shape.LINEAR)
+        found["rising"] = np.sum(rising & (self.weights > 0), axis=(1, 2))
         found |= dict(zip(self.free, best.T, strict=True))
         return found | {"smoothness": np.full(len(cost), smoothness)}
 
 
 def _best_of(bins: _Bins, ladder: tuple[float, ...], *, reweight: bool) -> dict[str, np.ndarray]:
     """Each field's fit with the smoothness that suits it best."""
-    candidates = len(_GRIDS["log_range"]) if bins.turns is None else _RAYS * len(_ELLIPSES)
+    candidates = (
+        len(_GRIDS["log_range"]) if bins.turns is None else bins.turns.shape[-1] * len(_ELLIPSES)
+    )
     step = max(1, _VALUES_AT_ONCE // (candidates * math.prod(bins.lag.shape[1:])))
     parts = []
     for span in _threads.spans(len(bins.lag), step):

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from array_api_compat import array_namespace
+from scipy.special import erf
 
 from cpu_fallback.arrays import Array
-from cpu_fallback.special import special
 from gpukit._arrays import as_array, device_of, float_width, move, to_float, to_host
 from gpukit._checks import between
 from gpukit._result import Result, bare, output, tally
@@ -51,7 +51,7 @@ class Kriging(Result):
         with np.errstate(all="ignore"):
             z = np.where(se == 0, np.inf, error / se) / math.sqrt(2)
             spread = (math.sqrt(2) * np.exp(-z * z) - 1) / math.sqrt(math.pi)
-            score = error * special("erf", z) + se * spread
+            score = error * erf(z) + se * spread
         return self._labels.wrap("crps", move(score, bare(self.mean)), ("point",), units="{y}")
 
     def summary(self) -> Text:

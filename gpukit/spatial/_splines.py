@@ -88,7 +88,7 @@ def cubic_spline(
     """The curve g that minimises Σ weights (values - g(x))² + smoothing ∫ g''², for each series.
 
     `values` is (..., n). `x` (n,) is numbers or dates, in any order and with ties; by default it
-    is the coordinate of a DataArray, or else 0, 1, 2... Dates count in years.
+    is the index of xarray or pandas input, or else 0, 1, 2... Dates count in years.
 
     `smoothing` is a number (0 interpolates), or is chosen for each series by generalised ("gcv")
     or ordinary ("ocv") cross-validation; or give the degrees of freedom `df`. The status is

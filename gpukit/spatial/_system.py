@@ -33,7 +33,7 @@ class Places:
     def __len__(self) -> int:
         return len(self.coords)
 
-    def __getitem__(self, index: np.ndarray | slice) -> "Places":
+    def __getitem__(self, index: np.ndarray) -> "Places":
         return Places(self.coords[index], self.terms[index])
 
     def isotropic(self, model: VariogramModel) -> "Places":
@@ -121,12 +121,15 @@ class System:
         xp, fields = array_namespace(self._values), self._values.shape[0]
         by_site = transpose(self._values - self._level)
 
+        # Points taken patch by patch find their part of the tree in the cache.
+        order = KDTree(points.coords, 64, compact_nodes=False, balanced_tree=False).indices
+
         def work(span: slice) -> Arrays:
-            block = points[span]
+            block = points[order[span]]
             near = self._tree.query(block.coords, size + skip_own)[1]
             near = near.reshape(len(block), size + skip_own).astype(np.int64, copy=False)
             if skip_own:
-                own = near == np.arange(span.start, span.stop)[:, None]
+                own = near == order[span, None]
                 own[:, -1] |= ~own.any(axis=1)  # crowded out by sites at the same place
                 near = near[~own].reshape(len(block), size)
             neighbours = self._engine.put(near)
@@ -145,7 +148,8 @@ class System:
 
         row_bytes = 8 * size * (12 * size + fields + 40)
         found = self._engine.map_blocks(work, len(points), row_bytes, give=False)
-        return found["mean"], found["variance"]
+        back = np.argsort(order)
+        return take(self._engine, found["mean"], back), take(self._engine, found["variance"], back)
 
     def _finish(self, mean: Array, variance: Array) -> Arrays:
         """The results, (fields, points), in the data's units."""

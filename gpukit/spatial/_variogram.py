@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
 
@@ -24,7 +24,7 @@ from gpukit.spatial._models import VariogramModel
 ESTIMATORS = ("matheron", "cressie-hawkins")
 MAX_BINS = 1000
 _DEFAULT_BINS = 15
-_SITES_AT_ONCE = 2**16
+_RAYS = 9
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -37,7 +37,7 @@ class Variogram(Result):
     edges: np.ndarray
     estimator: str
     lonlat: bool
-    directions: np.ndarray | None = field(default=None)
+    directions: np.ndarray | None = None
     tolerance: float = 90.0
 
     def summary(self) -> Text:
@@ -57,6 +57,11 @@ class Variogram(Result):
         from gpukit._plots.spatial import plot_variogram
 
         return plot_variogram(self, model, index)
+
+    def _rays(self) -> np.ndarray:
+        """Angles (directions, rays), evenly spread over each sector."""
+        centres = np.zeros(1) if self.directions is None else self.directions
+        return centres[:, None] + self.tolerance * (np.arange(_RAYS) * 2 + 1 - _RAYS) / _RAYS
 
     def _by_direction(self) -> list[np.ndarray]:
         """Count, distance and gamma on the host, each (..., directions, bins)."""
@@ -222,9 +227,10 @@ class _Sums:
             arrays = values[:, later:], places[later:, :], edges
             return engine.run(pair_sums, *arrays, rows=rows, robust=self.robust, **sector)._asdict()
 
-        totals = []
-        for first in range(0, count, _SITES_AT_ONCE):
-            rows, row_bytes = min(_SITES_AT_ONCE, count - first), 48 * batch * len(self.edges)
+        totals, row_bytes = [], 48 * max(batch, 1) * len(self.edges)
+        step = max(1, engine.memory // (2 * row_bytes))
+        for first in range(0, count, step):
+            rows = min(step, count - first)
             sums = engine.map_blocks(partial(work, first), rows, row_bytes, give=False)
             totals.append(xp.stack([xp.sum(part, axis=0) for part in sums.values()]))
         return xp.sum(xp.stack(totals), axis=0)

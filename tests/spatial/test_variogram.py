@@ -123,6 +123,13 @@ def test_anisotropy_is_recovered(rng, angle):
     assert_allclose([model.ratio, model.range, model.sill], [0.5, 0.4, 1.1], rtol=0.1)
 
 
+def test_a_rise_within_the_first_bin_does_not_give_a_range(field):
+    found = variogram(*field[:2])
+    found = replace(found, gamma=np.r_[0.8, np.ones(14)])
+    assert fit_variogram(found).status == Status.BOUNDARY
+    assert fit_variogram(found, nugget=0).status == Status.OK
+
+
 def test_a_batch_equals_a_loop_and_names_its_bad_fields(field):
     sites = field[1]
     values = np.sin(17 * sites[:, 0]) * np.cos(15 * sites[:, 1])
