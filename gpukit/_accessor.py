@@ -13,7 +13,7 @@ def _estimators() -> dict[str, Callable[..., Any]]:
     """Every public function that takes `dim=`, so a new estimator needs no entry here."""
     modules = [gpukit, *topics("gpukit")]
     public = {name: getattr(module, name) for module in modules for name in module.__all__}
-    return {name: f for name, f in public.items() if "dim" in getattr(f, "__kwdefaults__", ())}
+    return {k: f for k, f in public.items() if "dim" in (getattr(f, "__kwdefaults__", None) or ())}
 
 
 class Accessor:
