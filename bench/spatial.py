@@ -2,13 +2,15 @@
 
 import sys
 import tracemalloc
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from bench.r import run_r
-from bench.timing import machine, race, ratio
+from bench.timing import Job, Race, report
 from gpukit import spatial
 
 MODEL = spatial.Spherical(1, 300, 0.1)
@@ -28,34 +30,46 @@ result <- c(time, found$var1.pred, found$var1.var)
 """
 
 
-def scattered(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def scattered(count: int, targets: int = 100_000) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
-    sites, points = rng.uniform(0, 1000, (count, 2)), rng.uniform(0, 1000, (100_000, 2))
+    sites, points = rng.uniform(0, 1000, (count, 2)), rng.uniform(0, 1000, (targets, 2))
     return np.sin(sites / 60).sum(axis=1) + rng.normal(0, 0.3, count), sites, points
 
 
-def speed(rounds: int = 3) -> None:
+def _prepare_variogram(times: int) -> Job:
+    return partial(spatial.variogram, *scattered(20_000 * times)[:2])
+
+
+def _prepare_kriging(times: int) -> Job:
+    values, sites, points = scattered(20_000, 100_000 * times)
+    return partial(spatial.krige, values, sites, points, model=MODEL, neighbours=32)
+
+
+def _gstat(script: str, *fields: str, ours: Job) -> float:
+    """Its seconds on the same job, whose answer it must share."""
     values, sites, points = scattered(20_000)
-    edges = spatial.variogram(values, sites).edges
+    found = ours()
+    peer = run_r(_SITES + script, xy=sites, z=values, at=points, edges=getattr(found, "edges", 0))
+    expected = np.concatenate([getattr(found, name) for name in fields])
+    np.testing.assert_allclose(peer[1:], expected, rtol=0, atol=1e-10)
+    return peer[0]
 
-    def kriged() -> np.ndarray:
-        found = spatial.krige(values, sites, points, model=MODEL, neighbours=32)
-        return np.concatenate([found.mean, found.variance])
 
-    print(f"{machine()}; gstat has one thread")
-    for name, script, job in (
-        ("variogram of 20,000 sites", _VARIOGRAM, lambda: spatial.variogram(values, sites).gamma),
-        ("kriging 100,000 points, 32 neighbours", _KRIGE, kriged),
-    ):
-        found, seconds = job(), np.zeros((2, rounds))
-        for k in range(rounds):
-            peer = run_r(_SITES + script, xy=sites, z=values, at=points, edges=edges)
-            seconds[:, k] = peer[0], race({name: job}, 1)[name][0]
-        theirs, ours = np.median(seconds, axis=1)
-        print(
-            f"{name}: {ours:.3f} s, gstat {theirs:.2f} s, ratio {ratio(*seconds)}; "
-            f"largest difference {np.abs(found - peer[1:]).max():.0e}"
-        )
+def races() -> Iterator[Race]:
+    yield Race(
+        "variogram, 20,000 sites",
+        _prepare_variogram,
+        peer="gstat",
+        time_peer=lambda: _gstat(_VARIOGRAM, "gamma", ours=_prepare_variogram(1)),
+        aim="10",
+    )
+    yield Race(
+        "krige, 20,000 sites to 100,000 points, 32 neighbours",
+        _prepare_kriging,
+        peer="gstat",
+        time_peer=lambda: _gstat(_KRIGE, "mean", "variance", ours=_prepare_kriging(1)),
+        aim="5",
+    )
 
 
 def coverage(fields: int = 200, count: int = 400, held_out: int = 200) -> None:
@@ -106,4 +120,4 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    {"speed": speed, "coverage": coverage, "memory": memory}[sys.argv[1]]()
+    {"speed": lambda: report(races()), "coverage": coverage, "memory": memory}[sys.argv[1]]()
