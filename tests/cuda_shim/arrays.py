@@ -172,6 +172,8 @@ def _define_operators():
         "and",
         "or",
         "xor",
+        "lshift",
+        "rshift",
     ]
     for name in [*binary, "lt", "le", "gt", "ge", "eq", "ne", "neg", "invert", "abs"]:
         setattr(ndarray, f"__{name}__", on_device(getattr(operator, f"__{name}__")))
