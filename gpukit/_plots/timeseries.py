@@ -99,8 +99,8 @@ def retina_figure(layout: Any, values: np.ndarray | None, label: str) -> Noteboo
         return figure
     cells = _cells(axes, layout.coords, layout.ring, "Pastel1", BoundaryNorm(np.arange(6) + 0.5, 5))
     figure.colorbar(cells, shrink=0.8, label="ring", ticks=range(1, 6))
-    for number, place in enumerate(layout.coords, 1):
-        axes.text(*place, number, ha="center", va="center", fontsize=8)
+    for number, (x, y) in enumerate(layout.coords, 1):
+        axes.text(x, y, str(number), ha="center", va="center", fontsize=8)
     return figure
 
 

@@ -28,7 +28,8 @@ def workspace(d: int, n: int, order: int, method: str) -> int:
     """How many numbers `estimate` holds for one series."""
     terms = (order + 1) * d + 1
     search = 6 * (terms * d) ** 2 + 40 * terms**2 if method == "ml" else 0
-    return (terms + 4 * d + 3) * n + 10 * terms**2 + search
+    # Twice the need: the allocator reuses smaller blocks, and maps larger ones afresh.
+    return 2 * (terms + 4 * d + 3) * n + 10 * terms**2 + search
 
 
 def estimate(rows: Array, order: int, method: str) -> Arrays:

@@ -1,6 +1,7 @@
 """Fitted autoregressions."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -14,7 +15,7 @@ from gpukit._checks import between, whole_number
 from gpukit._engines.base import Arrays
 from gpukit._fit import spread_table
 from gpukit._result import Result, bare, output, tally
-from gpukit._series import Series, Solver
+from gpukit._series import Series
 from gpukit._special import t_pvalue, t_quantile
 from gpukit._text import Text, table
 from gpukit.timeseries._input import Runner
@@ -96,7 +97,7 @@ class Autoregression(Result):
         body = table(["term", "coef", "se", "t", "p-value"], rows)
         return Text(f"{title}\n{count} times used, status {tally(status).split()[0]}\n\n{body}")
 
-    def _apply(self, function: Solver, extra: int = 0) -> Array:
+    def _apply(self, function: Callable[..., Array], extra: int = 0) -> Array:
         more, values = len(self._variables), self._series.values
         d = math.prod(values.shape[values.ndim - 1 - more : -1])
         model = [(bare(self.coef), 1 + 2 * more), (bare(self.intercept), more)]
@@ -159,7 +160,9 @@ class VARFit(Autoregression):
         return timeseries.var_figure(self, index)
 
 
-def _as_vectors(function: Solver, order: int, rows: Array, coef: Array, intercept: Array) -> Arrays:
+def _as_vectors(
+    function: Callable[..., Array], order: int, rows: Array, coef: Array, intercept: Array
+) -> Arrays:
     """Call `function` on series (batch, d, n), coefficients (batch, d, order × d), intercepts."""
     xp, batch, d = array_namespace(rows), rows.shape[0], math.prod(rows.shape[1:-1])
     series = xp.reshape(xp.where(xp.isfinite(rows), rows, xp.nan), (batch, d, rows.shape[-1]))
