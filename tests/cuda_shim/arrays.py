@@ -110,6 +110,8 @@ def unwrap(value):
 def wrap(value, device=None):
     if isinstance(value, np.ndarray | np.generic):
         return ndarray(np.asarray(value), device)
+    if hasattr(value, "_fields"):  # NumPy names the parts of a decomposition; CuPy does not
+        value = tuple(value)
     return type(value)(map(wrap, value)) if type(value) in (list, tuple) else value
 
 
