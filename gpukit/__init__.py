@@ -15,7 +15,9 @@ if TYPE_CHECKING:
         regression,
         resampling,
         smallarea,
+        spatial,
         survey,
+        timeseries,
         wavelets,
     )
     from gpukit._calibration import calibrate
@@ -49,7 +51,9 @@ __all__ = [
     "regression",
     "resampling",
     "smallarea",
+    "spatial",
     "survey",
+    "timeseries",
     "trend",
     "wavelets",
 ]
