@@ -76,7 +76,7 @@ def run(
         test = simultaneous_test(
             values, f"~ {design}", data=table, contrasts=contrasts, offset=offset, **options
         )
-    if not (test.status == Status.OK).any():
+    if np.isnan(test.pvalue).all():
         raise ValueError(f"no gene can be tested: {tally(test.status)}")
     with atomic_path(output) as table_path, atomic_path(plot) as plot_path:
         write_csv(test.to_pandas().assign(format=FORMAT), table_path)
@@ -88,6 +88,8 @@ def run(
             f"{infinite:,} genes have no finite estimate and no test: {silent:,} are all zero, "
             f"and {infinite - silent:,} are absent from a whole group"
         )
+    if partly := np.sum(test.status == Status.BOUNDARY):
+        note(f"{partly:,} genes are absent from a group, and tested without it (BOUNDARY)")
     for warning in caught:
         note(str(warning.message))
 

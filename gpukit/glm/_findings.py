@@ -30,7 +30,8 @@ class SimultaneousTest(Result):
     critical_value : float
         A contrast is significant at `alpha` if its |statistic| is above this.
     dispersion, count, status : (...)
-        Pearson's χ² / (n − p), the samples used, and a `Status`. Only OK genes are tested.
+        Pearson's χ² / (n − p), the samples used, and a `Status`. OK genes are tested. BOUNDARY
+        ones are absent from a group, and tested in the contrasts that do not need it.
     maxima : NumPy array (replicates,)
         The largest |statistic| of each replicate, sorted.
     contrasts, alpha, method, engine
@@ -72,7 +73,7 @@ class SimultaneousTest(Result):
         return super().to_xarray().assign_attrs(critical_value=self.critical_value, **described)
 
     def to_pandas(self) -> Any:
-        """A DataFrame with a row for each gene and contrast."""
+        """A DataFrame with a row for each gene and contrast, and the status of that test."""
         import pandas as pd
 
         status, k = to_host(self.status).ravel(), len(self.contrasts)
@@ -81,12 +82,14 @@ class SimultaneousTest(Result):
         estimate, se, statistic, pvalue = (
             to_host(v).ravel() for v in (self.estimate, self.se, self.statistic, self.pvalue)
         )
+        status = status.repeat(k)
+        status[(status == Status.BOUNDARY) & np.isnan(estimate)] = Status.INFINITE
         return pd.DataFrame(
-            {"gene": genes.repeat(k), "contrast": np.tile(self.contrasts, status.size)}
+            {"gene": genes.repeat(k), "contrast": np.tile(self.contrasts, genes.size)}
             | {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
             | {"statistic": statistic, "pvalue": pvalue}
             | {"dispersion": to_host(self.dispersion).ravel().repeat(k)}
-            | {"status": np.array([code.name for code in Status])[status.repeat(k)]}
+            | {"status": np.array([code.name for code in Status])[status]}
         )
 
     def summary(self) -> str:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from array_api_compat import array_namespace
@@ -15,22 +15,20 @@ from cpu_fallback import linalg
 from cpu_fallback.arrays import Array, apply_matrix, transpose
 from cpu_fallback.max_modulus import bootstrap_maxima, contrast_variances, normal_maxima
 from cpu_fallback.status import Status
-from gpukit._arrays import float_width, is_float, is_labelled, move, to_float, to_host, widest_float
+from gpukit._arrays import float_width, is_float, is_labelled, move, to_float, to_host
 from gpukit._checks import between, one_of, whole_number
 from gpukit._engines import choose_engine
 from gpukit._engines.base import Arrays, Engine
 from gpukit._series import map_series
+from gpukit.glm._absent import POISSON, gene_problem, remainders
 from gpukit.glm._contrasts import contrast_matrix
-from gpukit.glm._family import Family
 from gpukit.glm._findings import SimultaneousTest
 from gpukit.glm._problem import Problem, offset_and_weights
 from gpukit.glm._rows import blanked, has_status
 from gpukit.glm._samples import counts_model, in_memory
-from gpukit.glm._solver import Solver
 from gpukit.regression._basis import orthogonal_basis
 
 MAX_REPLICATES = 1_000_000
-_POISSON = Solver(Family.checked("poisson", None, None, None), 1e-9, 300)
 # A replicate needs its statistic to three digits; the Monte Carlo error is far larger.
 _REFIT_TOLERANCE = 1e-3
 # A launch covers this many replicates of each family, and a family is as small as this allows.
@@ -61,6 +59,9 @@ def simultaneous_test(
     Each gene gets a Poisson model with a log link. A contrast's statistic is its estimate over its
     standard error, scaled by Pearson's dispersion. All are judged against the largest |statistic|
     in each of `replicates` experiments simulated from the fits. Genes are drawn independently.
+
+    A gene that is absent from a whole group is fitted to the other samples. It has the status
+    BOUNDARY, and NaN for the contrasts that need that group.
 
     Parameters
     ----------
@@ -102,36 +103,71 @@ def simultaneous_test(
     offset = in_memory(offset_and_weights(model, y, offset, None)[0])
     shared = (basis, matrix @ transform)
     row_bytes = 8 * (40 * basis.shape[0] + basis.shape[1] * (12 * basis.shape[1] + 3 * len(names)))
-    genes, name = map_series(
-        plan.fit_genes,
-        counts,
-        [(offset, 1), *((values, 2) for values in shared)],
-        row_bytes=row_bytes,
-        engine=engine,
-        memory=memory,
-    )
-    status = to_host(genes["status"]).ravel()
-    _check_outcomes(
-        status, to_host(genes["dispersion"]), to_host(genes["count"]) - len(transform), method
-    )
 
-    with choose_engine(name, counts, memory=memory) as chosen:
-        maxima = plan.maxima(chosen, genes, np.flatnonzero(status == Status.OK), *shared)
+    def fit(work: Any, y: Array, offset: Array, *shared: Array) -> tuple[Arrays, str]:
+        companions = [(offset, 1), *((values, 2) for values in shared)]
+        return map_series(work, y, companions, row_bytes=row_bytes, engine=engine, memory=memory)
+
+    genes, engine = fit(plan.fit_genes, counts, offset, *shared)
+    parts = [
+        _Part(genes, np.arange(math.prod(genes["status"].shape)), np.arange(len(names)), *shared)
+    ]
+    with choose_engine(engine, counts, memory=memory) as chosen:
+        for rest in remainders(fit, counts, offset, design, matrix, genes["status"]):
+            shared = (rest.basis, rest.contrasts)
+            found = fit(plan.fit_genes, rest.counts, rest.offset, *shared)[0]
+            parts.append(_Part(found, rest.genes, rest.columns, *shared))
+        genes = _joined(parts)
+        _check_outcomes(parts, method)
+        drawn = [plan.maxima(chosen, part) for part in parts if part.tested.size]
+        maxima = np.sort(np.max(drawn, axis=0)) if drawn else np.full(replicates, np.nan)
         xp, statistic = array_namespace(genes["se"]), genes["estimate"] / genes["se"]
         size = xp.reshape(xp.abs(statistic), (-1,))
         under = xp.searchsorted(chosen.give(maxima), xp.where(xp.isnan(size), 0.0, size))
         pvalue = xp.astype(replicates + 1 - under, size.dtype) / (replicates + 1)
         pvalue = xp.reshape(xp.where(xp.isnan(size), xp.nan, pvalue), statistic.shape)
-        values = {k: v for k, v in genes.items() if not k.startswith("_")}
-        values |= {"statistic": statistic, "pvalue": pvalue}
+        values = genes | {"statistic": statistic, "pvalue": pvalue}
         values = {
             k: to_float(v, float_width(counts)) if is_float(v) else v for k, v in values.items()
         }
     labels = model.series.labels.with_axes(contrast=list(names))
-    described = {"alpha": plan.alpha, "method": method, "contrasts": names, "engine": name}
+    described = {"alpha": plan.alpha, "method": method, "contrasts": names, "engine": engine}
     return SimultaneousTest._build(
         labels, **values, **described, maxima=maxima, _genes=_gene_names(y, model.series.axis)
     )
+
+
+class _Part(NamedTuple):
+    """Genes that were fitted with one design: all of them, or some that lack the same samples."""
+
+    fits: Arrays
+    genes: np.ndarray
+    columns: np.ndarray  # of the contrasts that it tests
+    basis: np.ndarray
+    contrasts: np.ndarray
+
+    def on_host(self, name: str) -> np.ndarray:
+        values = self.fits[name]
+        return to_host(values).reshape(self.genes.size, *values.shape[self.fits["status"].ndim :])
+
+    @property
+    def tested(self) -> np.ndarray:
+        return np.flatnonzero(self.on_host("status") == Status.OK)
+
+
+def _joined(parts: list[_Part]) -> Arrays:
+    """The public arrays of the first part, with the tests that the others add."""
+    whole, *others = parts
+    fits = {name: values for name, values in whole.fits.items() if not name.startswith("_")}
+    if not others:
+        return fits
+    joined = {name: whole.on_host(name).copy() for name in fits}
+    for part in others:
+        rows = part.tested
+        for name, values in joined.items():
+            place = np.ix_(*(part.genes[rows], part.columns)[: values.ndim])
+            values[place] = Status.BOUNDARY if name == "status" else part.on_host(name)[rows]
+    return {name: move(joined[name].reshape(v.shape), v) for name, v in fits.items()}
 
 
 @dataclass(frozen=True)
@@ -165,13 +201,9 @@ class _Plan:
         self, engine: Engine, y: Array, offset: Array, basis: Array, contrasts: Array
     ) -> Arrays:
         """Each gene's tests; and, under names with an underscore, what its replicates need."""
-        xp = array_namespace(y)
-        y, offset = to_float(y, widest_float(y)), to_float(offset, widest_float(y))
-        y = xp.where(xp.isfinite(y) & xp.isfinite(offset) & xp.isfinite(basis[:, 0]), y, xp.nan)
-        basis = xp.where(xp.isfinite(basis), basis, 0.0)
-        unused = y[:, :0, None][:, :, :0]
-        problem = Problem(y, basis, basis[:0, :], offset, xp.ones_like(basis[:, 0]), unused)
-        fit = _POISSON.solve(engine, problem)
+        problem = gene_problem(y, offset, basis)
+        xp, y, offset = array_namespace(y), problem.y, problem.offset
+        fit = POISSON.solve(engine, problem)
         spare, status = xp.astype(fit["count"], y.dtype) - basis.shape[1], fit["status"]
         dispersion = fit["pearson"] / spare
         scaling = xp.where(dispersion < self.min_dispersion, self.min_dispersion, dispersion)
@@ -201,12 +233,9 @@ class _Plan:
         drawn = {"_mean": mean, "_excess": excess, "_coef": fit["coef"]}
         return found | drawn | {"_offset": xp.where(xp.isnan(y), 0.0, offset)}
 
-    def maxima(
-        self, engine: Engine, genes: Arrays, tested: np.ndarray, basis: Array, contrasts: Array
-    ) -> np.ndarray:
-        """The largest |statistic| of each replicate, sorted."""
-        if not tested.size:
-            return np.full(self.replicates, np.nan)
+    def maxima(self, engine: Engine, part: _Part) -> np.ndarray:
+        """The largest |statistic| of each replicate."""
+        genes, tested, basis, contrasts = part.fits, part.tested, part.basis, part.contrasts
         size = -(-tested.size // _MAX_FAMILIES)
         families = np.append(tested, np.full(-tested.size % size, -1)).reshape(-1, size)
         axes = genes["status"].ndim
@@ -228,7 +257,8 @@ class _Plan:
             own = [
                 xp.reshape(xp.take(v, rows, axis=0), (*block.shape, *v.shape[1:])) for v in parts
             ]
-            inputs = (engine.put(block), *map(engine.put, own), *shared)
+            numbers = np.where(block < 0, -1, part.genes[block])
+            inputs = (engine.put(numbers), *map(engine.put, own), *shared)
             return {
                 "largest": engine.run(operation, *inputs, first=first, replicates=count, **options)
             }
@@ -244,7 +274,7 @@ class _Plan:
                 partial(work, first, count), len(families), row_bytes, give=False
             )["largest"]
             found.append(to_host(array_namespace(largest).max(largest, axis=0)))
-        return np.sort(np.concatenate(found))
+        return np.concatenate(found)
 
 
 def _shared_basis(design: np.ndarray, terms: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -276,21 +306,23 @@ def _excess(problem: Problem, mean: Array, spare: Array) -> Array:
     return k
 
 
-def _check_outcomes(
-    status: np.ndarray, dispersion: np.ndarray, spare: np.ndarray, method: str
-) -> None:
+def _check_outcomes(parts: list[_Part], method: str) -> None:
+    status, dispersion = (
+        np.concatenate([part.on_host(name) for part in parts]) for name in ("status", "dispersion")
+    )
+    spare = np.concatenate([part.on_host("count") - part.basis.shape[1] for part in parts])
     tested, invalid = status == Status.OK, np.sum(status == Status.INVALID)
     if invalid and not tested.any():
         raise ValueError(
-            f"counts must be whole and not negative, but {invalid:,} of {status.size:,} genes "
-            "break this and no other can be tested; give raw counts, and sizes as offset="
+            f"counts must be whole and not negative, but {invalid:,} of {parts[0].genes.size:,} "
+            "genes break this and no other can be tested; give raw counts, and sizes as offset="
         )
     if invalid:
         message = f"{invalid:,} genes have negative or fractional counts, and are not tested"
         warnings.warn(message, UserWarning, stacklevel=3)
     if method != "poisson" or not tested.any():
         return
-    dispersion, spare = dispersion.ravel()[tested], spare.ravel()[tested]
+    dispersion, spare = dispersion[tested], spare[tested]
     beyond = special.chdtrc(spare, spare * dispersion / _MILD_DISPERSION) < 0.001
     if beyond.mean() > 0.02 and special.bdtrc(beyond.sum() - 1, beyond.size, 0.001) < 0.01:
         warnings.warn(

@@ -87,7 +87,7 @@ def test_maxima_of_large_counts_follow_students_t(rng, method):
 
 def test_bad_genes_get_a_status_and_no_say(engine, counts):
     bad = np.tile(counts[1], (6, 1))
-    bad[0], bad[1, :4], bad[2, 0], bad[3, 0], bad[4, 4:], bad[5, 0] = 0, 0, -2, 3.5, np.nan, np.nan
+    bad[0], bad[1, :8], bad[2, 0], bad[3, 0], bad[4, 4:], bad[5, 0] = 0, 0, -2, 3.5, np.nan, np.nan
     with pytest.warns(UserWarning, match="2 genes have negative or fractional"):
         test = simultaneous_test(np.vstack([counts, bad[:5]]), DESIGN, engine=engine, **OPTIONS)
     names = ["INFINITE", "INFINITE", "INVALID", "INVALID", "TOO_FEW"]
@@ -100,6 +100,39 @@ def test_bad_genes_get_a_status_and_no_say(engine, counts):
     assert np.isnan(simultaneous_test(bad[:2], DESIGN, **OPTIONS).critical_value)
     with pytest.raises(ValueError, match="give raw counts"):
         simultaneous_test(counts / 1.7, DESIGN, **OPTIONS)
+
+
+@pytest.mark.parametrize("method", ["negative-binomial", "normal"])
+def test_a_gene_absent_from_a_group_keeps_its_other_tests(engine, counts, method):
+    counts[1, :4], counts[2, 8:], counts[3, ::2], counts[2, 9], counts[1, 5] = 0, 0, 0, np.nan, 0
+    test = simultaneous_test(counts, DESIGN, engine=engine, method=method, **OPTIONS)
+    assert test.status[:5].tolist() == [Status.OK, *[Status.BOUNDARY] * 3, Status.OK]
+    for gene, rows, columns, tests in [
+        (1, slice(4, 12), [1, 2], {2: [0, 1, 0]}),
+        (2, slice(0, 8), [0, 2], {0: [0, 1, 0]}),
+        (3, slice(1, 12, 2), [0, 1], {0: [0, 1, 0], 1: [0, 0, 1], 2: [0, -1, 1]}),
+    ]:
+        x = sm.add_constant(DESIGN[rows][:, columns])
+        peer = sm.GLM(counts[gene, rows], x, sm.families.Poisson(), OFFSET[rows])
+        peer = peer.fit(scale="X2", tol=1e-12).t_test(list(tests.values()))
+        assert np.flatnonzero(np.isfinite(test.pvalue[gene])).tolist() == list(tests)
+        np.testing.assert_allclose(
+            test.statistic[gene, list(tests)], peer.tvalue.ravel(), rtol=1e-6
+        )
+    assert test.to_pandas().status[3:6].tolist() == ["INFINITE", "INFINITE", "BOUNDARY"]
+
+
+def test_replicates_of_an_absent_gene_have_its_own_degrees_of_freedom(rng):
+    counts = rng.poisson(1e4, (60, 12))
+    counts[:20, :4], counts[20:40, 8:], counts[40:, 2:] = 0, 0, 0
+    options = OPTIONS | {"offset": None, "replicates": 400}
+    maxima = simultaneous_test(counts, DESIGN, **options).maxima
+    assert stats.kstest((2 * stats.t(5).cdf(maxima) - 1) ** 40, "uniform").pvalue > 0.01
+    # Without a batch, one sample each of a and c and two of b leave a single degree of freedom.
+    few = rng.poisson(50, 9) * (np.arange(9) < 4)
+    batch, dose = np.arange(9) >= 4, np.eye(3)[[0, 1, 1, 2, 0, 0, 1, 2, 2], 1:]
+    test = simultaneous_test(few, np.column_stack([dose, batch]), contrasts="x1", replicates=19)
+    assert test.status == Status.INFINITE
 
 
 def test_warns_only_when_poisson_draws_do_not_fit(rng):
