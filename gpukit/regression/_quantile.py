@@ -28,6 +28,9 @@ from gpukit.regression._smoothed import (
     robust_start,
 )
 
+# Where a few points decide a term, its bandwidth is barely pinned down and creeps to its limit.
+_MAX_ITER = 3000
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class QuantileFit(Fit):
@@ -86,7 +89,7 @@ def fit_quantile(
     axis: int | None = None,
     dim: Hashable | None = None,
     tol: float = 1e-6,
-    max_iter: int = 300,
+    max_iter: int = _MAX_ITER,
     engine: str | None = None,
     memory: int | str | None = None,
 ) -> QuantileFit:
@@ -195,6 +198,7 @@ class _OnEngine:
 @dataclass(frozen=True, kw_only=True)
 class QuantileEstimator(SmoothedEstimator):
     q: float = 0.5
+    max_iter: int = _MAX_ITER
     usual_error = 2.0
 
     @property

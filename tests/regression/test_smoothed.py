@@ -255,6 +255,12 @@ def test_limits_end_in_a_status(rng):
     assert stopped.status == Status.NOT_CONVERGED and np.isnan(stopped.se).all()
 
 
+def test_an_outer_quantile_settles_with_a_rare_category(rng):
+    x = np.column_stack([rng.normal(size=130), np.arange(130) < 3])
+    fit = fit_quantile(rng.standard_t(3, (24, 130)), x, q=0.9)
+    assert (fit.status == Status.OK).all() and fit.iterations.max() > 300
+
+
 def test_formulas_and_intercepts(rng):
     y, x = sample(rng, 60, 1)
     table = pd.DataFrame({"y": y, "x": x[:, 0], "arm": ["a", "b"] * 30, "dead": y < 1.5})
