@@ -78,6 +78,12 @@ template <class Team, bool Shared> struct Scoring : Regression<Team, 0, Shared> 
         }
     }
 
+    // Overwrites `weights`. In a short loop of their own, successive exponentials overlap.
+    DEVICE void grow(Scratch<V> linear, int link) {
+        if (link < LOG_LINK || link == PROBIT_LINK) return;
+        ROLLED for (i64 i = 0; i < steps; ++i) weights[i] = GlmMoments<T, V>::grow(linear[i], link);
+    }
+
   private:
     // The largest predictor, its largest change since the last pass, and the
     // largest change that does not head for a response at the end of the link's range.
@@ -89,6 +95,7 @@ template <class Team, bool Shared> struct Scoring : Regression<Team, 0, Shared> 
         const int link = rules.link, kind = rules.variance;
         V total{}, largest{}, moved{}, against{}, squares{};
         const T top = link == LOG_LINK ? Limits<T>::infinity() : T(1);
+        grow(residual, link);
         ROLLED for (i64 i = 0; i < steps; ++i) {
             const V value = y[i], linear = residual[i];
             const auto present = value == value;
@@ -98,7 +105,7 @@ template <class Team, bool Shared> struct Scoring : Regression<Team, 0, Shared> 
             moved = greatest(magnitude(change), moved);
             against = greatest(value >= top ? -change : value <= T(0) ? change : magnitude(change), against);
 
-            const GlmMoments<T, V> at(linear, link, kind, parameter);
+            const GlmMoments<T, V> at(linear, weights[i], link, kind, parameter);
             const V w = present ? prior[i] * at.slope * (at.slope / at.variance) : V{};
             const V r = present ? at.residual(value, kind) / at.slope : V{};
             weights[i] = w, residual[i] = r;
@@ -181,8 +188,9 @@ template <class Team, bool Shared> DEVICE void fit_by_scoring(const GlmArgs<type
     ROLLED for (int j = 0; j < p; ++j) team.write(a.coef + j, p, known ? fit.coef[j] : nan);
     team.write(a.pearson, 1, fit.status == fit.code(OK) ? fit.pearson : fit.solved() ? V{} : nan);
     V deviance{};
+    fit.grow(fit.eta, int(a.link));
     ROLLED for (i64 i = 0; i < fit.steps; ++i) {
-        const GlmMoments<T, V> at(fit.eta[i], int(a.link), int(a.variance), fit.parameter);
+        const GlmMoments<T, V> at(fit.eta[i], fit.weights[i], int(a.link), int(a.variance), fit.parameter);
         const V each = fit.prior[i] * at.deviance(fit.y[i], int(a.variance), fit.parameter);
         deviance += fit.y[i] == fit.y[i] ? each : V{};
     }

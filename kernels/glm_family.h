@@ -8,8 +8,15 @@ enum GlmVariance { CONSTANT_VARIANCE, BINOMIAL_VARIANCE, QUADRATIC_VARIANCE, SQU
 template <class T, class V> struct GlmMoments {
     V mean, rest, slope, variance;  // rest is 1 - mean; variance is NaN if the mean is not allowed
 
-    DEVICE GlmMoments(V eta, int link, int kind, V parameter) {
-        invert_link(eta, link);
+    // The exponential that the links from the log on need. Tails stop short of underflow.
+    static DEVICE V grow(V eta, int link) {
+        constexpr bool wide = sizeof(T) == 8;
+        constexpr T reach = wide ? 300 : 40, log_reach = T(wide ? 5.703782474656201 : 3.6888794541139363);
+        return exponential<T>(within(eta, -reach, link == CLOGLOG_LINK ? log_reach : reach));
+    }
+
+    DEVICE GlmMoments(V eta, V grown, int link, int kind, V parameter) {
+        invert_link(eta, grown, link);
         const V nan = splat<V>(Limits<T>::nan());
         if (kind == QUADRATIC_VARIANCE) variance = mean * (T(1) + parameter * mean);
         else if (kind == BINOMIAL_VARIANCE) variance = rest > T(0) ? mean * rest : nan;
@@ -49,11 +56,8 @@ template <class T, class V> struct GlmMoments {
 
     static DEVICE V within(V x, T low, T high) { return least(splat<V>(high), greatest(splat<V>(low), x)); }
 
-    // Tails stop short of underflow.
-    DEVICE void invert_link(V eta, int link) {
-        constexpr bool wide = sizeof(T) == 8;
-        constexpr T reach = wide ? 300 : 40, log_reach = T(wide ? 5.703782474656201 : 3.6888794541139363),
-                    normal_reach = T(wide ? 24.49489742783178 : 8.94427190999916);
+    DEVICE void invert_link(V eta, V grown, int link) {
+        constexpr T normal_reach = T(sizeof(T) == 8 ? 24.49489742783178 : 8.94427190999916);
         if (link == PROBIT_LINK) {
             eta = within(eta, -normal_reach, normal_reach);
             const V z = magnitude(eta) * T(0.7071067811865476);
@@ -64,7 +68,6 @@ template <class T, class V> struct GlmMoments {
             return;
         }
         if (link >= LOG_LINK) {
-            const V grown = exponential<T>(within(eta, -reach, link == CLOGLOG_LINK ? log_reach : reach));
             if (link == LOG_LINK) {
                 mean = slope = grown, rest = T(1) - grown;
             } else if (link == LOGIT_LINK) {

@@ -73,11 +73,8 @@ class Problem:
         else:
             basis, transform = orthogonal_basis(design, rows)
             matrix = y[:, :0, None][:, :, :0]
-        y, basis, matrix = (
-            xp.where(present, y, xp.nan),
-            *(to_float(v, width) for v in (basis, matrix)),
-        )
-        return cls(y, basis, transform, offset, weights, matrix)
+        y = y if xp.all(present) else xp.where(present, y, xp.nan)
+        return cls(y, to_float(basis, width), transform, offset, weights, to_float(matrix, width))
 
     def own(self) -> State:
         """The arrays that have a row for each series."""

@@ -1,6 +1,7 @@
 """Fitting a block: the start, Fisher scoring, the variance's parameter and the verdict."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from array_api_compat import array_namespace
 
@@ -63,10 +64,11 @@ class Solver:
         mean = xp.sum(y, axis=-1, keepdims=True) / count
 
         def projected(linked: Array) -> Array:
+            onto = partial(apply_matrix, transpose(problem.basis) / y.shape[1])
+            if not gaps and linked.shape == y.shape:
+                return onto(linked) - onto(problem.offset)
             target = linked - problem.offset
-            if gaps:
-                target = xp.where(missing, problem.total(target)[:, None] / count, target)
-            return apply_matrix(transpose(problem.basis), target) / y.shape[1]
+            return onto(xp.where(missing, problem.total(target)[:, None] / count, target))
 
         start = projected(family.linked(y, mean))
         if family.link.unitless and not family.bounded:
@@ -83,13 +85,15 @@ class Solver:
             invalid = invalid | xp.any((problem.weights < 0) & ~xp.isnan(problem.y), axis=-1)
         # The information vanished on the way, as it does when weights fade towards infinity.
         faded = has_status(status, Status.SINGULAR) & (fit["iterations"] > 0)
-        ends = family.at_infinity(problem.y)
         if problem.penalty.shape[-1]:  # only the intercept can escape
             same = problem.total(problem.y) % xp.astype(fit["count"], problem.y.dtype) == 0
             stuck = faded | has_status(status, Status.NOT_CONVERGED, Status.EXACT_FIT)
-            escaped = stuck & same & xp.all(ends | xp.isnan(problem.y), axis=-1)
+            ends = family.at_infinity(problem.y) | xp.isnan(problem.y)
+            escaped = stuck & same & xp.all(ends, axis=-1)
+        elif family.bounded or not xp.any(faded):
+            escaped = xp.zeros_like(faded)
         else:
-            escaped = faded & xp.any(ends, axis=-1) & (not family.bounded)
+            escaped = faded & xp.any(family.at_infinity(problem.y), axis=-1)
         status = xp.where(escaped, int(Status.INFINITE), status)
         if family.bounded:
             status = xp.where(faded & ~escaped, int(Status.BOUNDARY), status)
