@@ -20,7 +20,8 @@ from gpukit._cli.console import note
 from gpukit._discovery import topics
 from gpukit._files.tables import clean_text, read_table
 from gpukit._fit import Fit
-from gpukit._formula import columns_used, formula_model
+from gpukit._formula import columns_used, formula_model, parse
+from gpukit._truth import spelled_truth
 from gpukit.glm._equations import CRITERIA
 from gpukit.glm._result import EXPLANATIONS
 
@@ -44,6 +45,8 @@ _NUMBER_OPTIONS, _LABEL_OPTIONS = (
 )
 _LIST_OPTIONS = ("coords", "candidates")
 _EXPRESSION = re.compile(r"(log|log2|log10|log1p|sqrt|I)\(.+\)")
+# These depend on all the rows that they are given, so groups cannot share a design.
+_ADAPTIVE = re.compile(r"\b(bs|center|poly|scale)\s*\(")
 _FAILURES = (Status.TOO_FEW, Status.SINGULAR, Status.INFINITE, Status.INVALID)
 
 
@@ -63,16 +66,20 @@ def run(
     formula, groups = clean_text(formula), [clean_text(name) for name in by]
     numbers, labels = (_named(options, kind) for kind in (_NUMBER_OPTIONS, _LABEL_OPTIONS))
     frame = _read(table, formula, numbers, labels + groups, reading).dropna(subset=groups)
+    if frame.empty:
+        raise ValueError(f"{table}: no row has a value for {' and '.join(groups)}")
 
-    fits = []
+    fits, batched = [], not (numbers or labels or _ADAPTIVE.search(formula))
     for variant, own in _variants(options):
+        if twice := set(variant) & set(groups):
+            raise ValueError(f"--by {twice.pop()} clashes with the option of that name")
         fitter = partial(estimator, engine=engine, **own)
-        found = _fit_groups(fitter, formula, frame, groups, batched=not (numbers or labels))
+        found = _fit_groups(fitter, formula, frame, groups, batched=batched)
         fits += [(key | variant, result) for key, result in found]
     if not fits:
         raise ValueError(f"cannot fit {formula!r}: no row is complete")
     if all(np.isin(fit.status, _FAILURES).all() for _, fit in fits):
-        raise ValueError(f"cannot fit {formula!r}: {_why(fits[0][1])}")
+        raise ValueError(f"cannot fit {formula!r}: {_why(fits[0][1], options)}")
     several = bool(fits[0][0])
     if as_json:
         records = [({"group": key} if several else {}) | _record(fit) for key, fit in fits]
@@ -82,8 +89,7 @@ def run(
         )
         return
     for key, fit in fits:
-        title = ", ".join(f"{name} = {value}" for name, value in key.items())
-        click.echo(f"{formula}{'  |  ' * bool(title)}{title}\n{fit.summary()}\n")
+        click.echo(f"{formula}{'  |  ' * bool(key)}{_title(key)}\n{fit.summary()}\n")
 
 
 def _named(options: dict[str, Any], kinds: tuple[str, ...]) -> list[str]:
@@ -103,6 +109,11 @@ def _read(
     for line in read.notes:
         note(f"{table}: {line}")
     frame = read.frame
+    for name in frame.select_dtypes(exclude="number"):
+        is_response = name in map(str, parse(formula).lhs)
+        if is_response and (spelled := spelled_truth(frame[name])) is not None:
+            note(f"{table}: in {name}, true or yes counts as 1, and false or no as 0")
+            frame = frame.assign(**{name: spelled})
     for text in expressions:
         values = formula_model(f"{text} ~ 1", frame, intercept=True).series.values
         frame = frame.assign(**{text: np.where(np.isfinite(values), values, np.nan)})
@@ -113,7 +124,7 @@ def _read(
 
 def _variants(options: dict[str, Any]) -> list[tuple[dict[str, Any], dict[str, Any]]]:
     """Several quantiles are several fits: the key and the options of each."""
-    if isinstance(options.get("q"), tuple | list):
+    if isinstance(options.get("q"), tuple | list) and options["q"]:
         return [({"q": q}, options | {"q": q}) for q in options["q"]]
     return [({}, options)]
 
@@ -130,6 +141,8 @@ def _options(estimator: Callable[..., Any], settings: tuple[str, ...]) -> dict[s
     for setting in settings:
         name, _, text = setting.partition("=")
         name = one_of("the NAME in --set NAME=VALUE", name.strip().replace("-", "_"), allowed)
+        if name in options:
+            raise ValueError(f"--set {name} is given twice; for several values, use commas")
         if name in _LIST_OPTIONS:
             options[name] = [clean_text(item) for item in text.split(",")]
             continue
@@ -138,9 +151,9 @@ def _options(estimator: Callable[..., Any], settings: tuple[str, ...]) -> dict[s
             continue
         try:
             options[name] = ast.literal_eval(
-                text.capitalize() if text in ("true", "false") else text
+                text.capitalize() if text.lower() in ("true", "false") else text
             )
-        except (ValueError, SyntaxError):
+        except (ValueError, TypeError, SyntaxError):
             options[name] = text
     for p in parameters.values():
         if p.name in allowed and p.default is p.empty and p.name not in options:
@@ -185,16 +198,21 @@ def _fit_groups(
         fit, own = fits.get(key), frame.iloc[rows].dropna()
         if fit is None and not len(own):
             continue
+        values = (getattr(v, "item", lambda v=v: v)() for v in np.array(key, object, ndmin=1))
+        group = dict(zip(groups, values, strict=True))
         if fit is None or (fit.status in (Status.SINGULAR, Status.TOO_FEW) and len(own)):
-            fit = estimator(formula, data=own)  # it may only lack a category that others have
-        values = np.array(key, dtype=object, ndmin=1)
-        yield (
-            {k: getattr(v, "item", lambda v=v: v)() for k, v in zip(groups, values, strict=True)},
-            fit,
-        )
+            try:
+                fit = estimator(formula, data=own)  # it may only lack a category that others have
+            except ValueError as error:
+                raise ValueError(f"where {_title(group)}: {error}") from error
+        yield group, fit
 
 
-def _why(fit: Any) -> str:
+def _title(key: dict[str, Any]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in key.items())
+
+
+def _why(fit: Any, options: dict[str, Any]) -> str:
     fit = next(iter(fit.fits.values())) if isinstance(fit, glm.CovarianceChoice) else fit
     if isinstance(fit, glm.GlmFit | glm.GeeFit) and int(fit.status) in EXPLANATIONS:
         return EXPLANATIONS[Status(int(fit.status))]
@@ -206,6 +224,9 @@ def _why(fit: Any) -> str:
         )
     if isinstance(fit, glm.GeeFit) and fit.status == Status.TOO_FEW and fit.count > len(fit.terms):
         return f"{int(fit.clusters)} clusters are too few for the errors of {len(fit.terms)} terms"
+    scarce = [f"{name}s" for name in ("event", "group") if {name, f"{name}s"} & set(options)]
+    if fit.status == Status.TOO_FEW and scarce and fit.count > len(fit.terms) + 1:
+        return f"there are too few {' or '.join(scarce)} for the terms {', '.join(fit.terms)}"
     if fit.status == Status.TOO_FEW:
         return f"{int(fit.count)} complete rows are too few for {len(fit.terms)} terms"
     return (

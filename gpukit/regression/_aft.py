@@ -10,10 +10,9 @@ from cpu_fallback.arrays import Array
 from gpukit._arrays import device_of, float_width, move, to_float, to_host
 from gpukit._fit import Fit
 from gpukit._model import Design, Model, check_aligned, linear_model
+from gpukit._truth import spelled_truth
 from gpukit.regression._pair_loss import PairLoss
 from gpukit.regression._rank import RankEstimator, clusters_of
-
-_EVENT_WORDS = {"true": 1, "yes": 1, "false": 0, "no": 0}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -93,9 +92,8 @@ def fit_aft(
 def _events(model: Model, event: Any) -> Array:
     """A table's column may spell its events out, as R and spreadsheets do."""
     if isinstance(event, str) and model.table is not None and event in model.table:
-        words = model.table[event].dropna().astype(str).str.strip().str.lower()
-        if words.isin(_EVENT_WORDS).all():
-            event = words.map(_EVENT_WORDS).reindex(model.table.index).to_numpy(float)
+        spelled = spelled_truth(model.table[event])
+        event = event if spelled is None else spelled
     return model.column(event, "event")
 
 

@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gpukit.regression import fit_m
+from gpukit.glm import fit_glm
+from gpukit.regression import fit_m, fit_quantile
 
 _rng = np.random.default_rng(0)
 TABLE = pd.DataFrame(
@@ -136,3 +137,43 @@ def test_a_group_gets_the_fit_that_it_would_alone(succeeds, method, setting, rng
     alone = json.loads(succeeds("fit", method, "one.csv", *words))
     for name in {"coef", "se", "r_squared", "c"} & set(alone):
         np.testing.assert_allclose(grouped[name], alone[name], rtol=1e-5)
+
+
+def test_several_quantiles_by_group(succeeds):
+    """center() must see each group alone, as it does when groups are not batched."""
+    Path("t.csv").write_bytes(TEXTS["plain"])
+    formula = "`dry mass` ~ center(höhe)"
+    words = ("fit", "quantile", "t.csv", formula, "--set", "q=0.1,0.9", "--set", "smooth=FALSE")
+    assert "|  q = 0.9" in succeeds(*words)
+    fits = json.loads(succeeds(*words, "--by", "site", "--json"))["fits"]
+    assert len(fits) == 6
+    for found in fits[2:4]:
+        site, q = found["group"].values()
+        alone = fit_quantile(formula, data=TABLE[TABLE.site == site], q=q, smooth=False)
+        np.testing.assert_allclose(found["coef"], alone.coef)
+
+
+def test_a_response_may_say_yes_or_no(gpukit_cli):
+    table = TABLE.assign(wet=np.where(TABLE.site == "c", "Yes", "no"))
+    table.to_csv("t.csv", index=False)
+    found = json.loads(gpukit_cli("fit", "logistic", "t.csv", "wet ~ höhe", "--json")[1])
+    expected = fit_glm(table.site == "c", table["höhe"], family="binomial")
+    np.testing.assert_allclose(found["coef"], expected.coef)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("quantile --set q=0.1 --set q=0.9", "given twice"),
+        ("quantile --set q=0.1,0.9 --by q", "clashes"),
+        ("quantile --set q=[]", "q must be"),
+        ("rank --set groups=q", "too few groups"),
+        ("aft --set event=I(q>1)", "too few events"),
+        ("aft --set event=I(2*q) --by q", "where q = 1"),
+        ("m --by blank", "no row has a value for blank"),
+    ],
+)
+def test_refusals_name_the_cause(refuses, words, message):
+    TABLE.assign(q=np.arange(40) % 2, blank=None).to_csv("t.csv", index=False)
+    method, *options = words.split()
+    assert message in refuses("fit", method, "t.csv", "höhe ~ `dry mass`", *options)
