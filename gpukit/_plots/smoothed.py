@@ -67,7 +67,7 @@ def survival_figure(fit: Fit, event: Any, index: Any) -> NotebookFigure:
     order = np.lexsort((~seen, baseline))
     survival = np.cumprod(1 - seen[order] / np.arange(order.size, 0, -1))
     curve.step(baseline[order], survival, where="post", color=_FIT)
-    curve.set_xlim(left=0)
+    curve.set_xscale("log")
     if survival[-1] <= 0.5:
         median, ends = baseline[order][survival <= 0.5][0], np.array([fitted.min(), fitted.max()])
         data.plot(ends, median * np.exp(ends), color=_FIT, linewidth=1.2, label="fitted median")

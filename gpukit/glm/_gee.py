@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from cpu_fallback.arrays import Array
 from gpukit._arrays import float_width
 from gpukit._checks import between, one_of, whole_number
@@ -54,6 +56,7 @@ class GeeFit(LinkedFit):
     clusters: Array = output("clusters used")
     criteria: Array = output("criterion for choosing a covariance", "criterion")
     parameters: tuple[str, ...]
+    _gap: float  # the usual time between visits, if the correlation is per unit of time; else 1
 
     def _remarks(self) -> list[str]:
         clusters, count, values = self._on_host("clusters", "count", "correlation")
@@ -64,9 +67,19 @@ class GeeFit(LinkedFit):
             + super()._remarks()[0]
         ]
         listed = [f"{name} = {v:.4g}" for name, v in zip(self.parameters, values, strict=True)]
-        return lines + ["; ".join(listed[:_LISTED]) + "; ..." * (len(listed) > _LISTED)] * bool(
-            listed
-        )
+        if listed:
+            lines.append("; ".join(listed[:_LISTED]) + "; ..." * (len(listed) > _LISTED))
+        return lines + ([self._at_usual_gap(values)] if self._gap != 1 else [])
+
+    def _at_usual_gap(self, values: np.ndarray) -> str:
+        """Weekly visits can be strongly correlated, and yet by only 1e-12 per year."""
+        damped = self.parameters[-1].endswith("damping")
+        rate, damping = (values[::2], values[1::2]) if damped else (values, 1)
+        if np.isin(np.abs(rate), (0, 1)).any():
+            return f"that is per unit of time, and loses its digits at gaps of {self._gap:.4g}"
+        usual = np.sign(rate) * np.abs(rate) ** (self._gap**damping)
+        shown = ", ".join(f"{value:.4g}" for value in usual[:_LISTED])
+        return f"that is per unit of time; over the usual gap of {self._gap:.4g} it is {shown}"
 
 
 def fit_gee(
@@ -179,6 +192,7 @@ def fit_gee(
         engine=name,
         method=f"GEE, {kind}, {correlation} correlation{by_stratum}, {covariance} errors",
         parameters=tuple(working.names),
+        _gap=working.unit if isinstance(working, Autoregressive | DampedExponential) else 1.0,
         _model=model,
         _family=kind,
         _columns=columns,

@@ -337,3 +337,11 @@ def test_formula_with_dates_and_unlabelled_rows():
 def test_wrong_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         fit_gee(np.ones(4200), np.arange(4200), **{"groups": np.arange(4200) // 3} | options)
+
+
+@pytest.mark.parametrize("correlation", ["ar1", "damped"])
+def test_summary_gives_the_correlation_between_dated_visits(correlation):
+    table = visits("gaussian")
+    dates = np.datetime64("2020-01-01") + 7 * table["time"].astype(int)
+    weekly = fitted(table, correlation=correlation).correlation[0]
+    assert f"it is {weekly:.4g}" in fitted(table, correlation=correlation, time=dates).summary()
