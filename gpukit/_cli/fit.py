@@ -18,6 +18,7 @@ from gpukit import glm, regression
 from gpukit._checks import one_of
 from gpukit._cli.console import note
 from gpukit._discovery import topics
+from gpukit._files.lookalikes import lookalikes
 from gpukit._files.tables import clean_text, read_table
 from gpukit._fit import Fit
 from gpukit._formula import columns_used, formula_model, parse
@@ -117,6 +118,8 @@ def _read(
     for text in expressions:
         values = formula_model(f"{text} ~ 1", frame, intercept=True).series.values
         frame = frame.assign(**{text: np.where(np.isfinite(values), values, np.nan)})
+    for line in lookalikes(frame):
+        note(f"{table}: {line}")
     if incomplete := len(frame) - len(frame.dropna()):
         note(f"{incomplete:,} of {len(frame):,} rows have a missing value, and are left out")
     return frame

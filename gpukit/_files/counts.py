@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpukit._files.lookalikes import lookalikes
 from gpukit._files.tables import clean_text, read_table
 
 _FIRST = "(first column)"
@@ -27,7 +28,8 @@ def read_samples(
     if len(twice := names[names.duplicated()]):
         hint = "" if name in frame else "; if the names are in another column, give --sample-column"
         raise ValueError(f"{path} has the sample {str(twice.iloc[0])!r} twice{hint}")
-    return frame[columns].set_axis([clean_text(str(value)) for value in names]), table.notes
+    frame = frame[columns].set_axis([clean_text(str(value)) for value in names])
+    return frame, table.notes + lookalikes(frame)
 
 
 def read_counts(

@@ -87,6 +87,13 @@ def test_what_is_wrong_is_named(refuses, tables, message):
     assert message in refuses(*COMMAND)
 
 
+def test_a_level_typed_in_two_ways_is_pointed_out(succeeds, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda self, path, **_: path.touch())
+    write(samples=SAMPLES.assign(dose=["Low.", *SAMPLES.dose[1:]]))
+    assert "'Low.' and 'low' count as different" in succeeds(*COMMAND)
+    assert "'Low.' and 'low'" in succeeds("fit", "m", "samples", "reads ~ 1", "--by", "dose")
+
+
 def test_pasilla_example(data, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", ["gene_counts.py", "19"])
