@@ -8,7 +8,7 @@ from hmmlearn.base import BaseHMM
 from scipy.special import expit
 
 from bench.timing import machine, race, ratio
-from gpukit import landcover
+from gpukit import datasets, landcover
 from gpukit._text import table
 from gpukit.glm import fit_glm
 
@@ -49,7 +49,7 @@ def smoothing() -> str:
     """The woodland's errors persist near the bounds of a class; the others are independent."""
     errors = {"fitted to the bands": [], "independent errors": []}
     for seed in range(5):
-        truth, rng = landcover.simulate_woodland(seed=seed), np.random.default_rng(seed)
+        truth, rng = datasets.woodland_series(seed=seed), np.random.default_rng(seed)
         rows, columns = rng.integers(128, size=(2, 400))
         sites = truth.label[0, rows, columns], truth.images[0][:, rows, columns].T
         fit = landcover.fit_sequential_logit(*sites)

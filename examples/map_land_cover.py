@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from gpukit import landcover
+from gpukit import datasets, landcover
 
-truth = landcover.simulate_woodland()
+truth = datasets.woodland_series()
 coords = {"time": truth.time, "band": ["blue", "green", "red", "nir", "swir1", "swir2"]}
 images = xr.DataArray(truth.images, coords, ("time", "band", "y", "x"))
 

@@ -11,9 +11,11 @@ __all__ = [
     "LandscapeCube",
     "ScenePair",
     "SceneSeries",
+    "WoodlandSeries",
     "landscape_cube",
     "scene_pair",
     "scene_series",
+    "woodland_series",
 ]
 
 # Water, forest, crops, soil and town, in six Landsat-like bands of 8-bit numbers.
@@ -80,6 +82,21 @@ class SceneSeries:
     slope: np.ndarray
     cleared: np.ndarray
     cleared_at: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class WoodlandSeries:
+    """Simulated `images` (time, band, y, x) on the dates `time`, with NaN under cloud.
+
+    `cover` (time, y, x) is the true percent cover, and `label` its class: 0 woody (20 or more),
+    1 sparse (1 or more) or 2 bare. Pixels in `cleared` (y, x) become bare at some date.
+    """
+
+    images: np.ndarray
+    time: np.ndarray
+    cover: np.ndarray
+    label: np.ndarray
+    cleared: np.ndarray
 
 
 def scene_pair(
@@ -217,6 +234,43 @@ def landscape_cube(
         slope=slope,
         cleared=is_cleared,
         cleared_at=cleared_at,
+    )
+
+
+def woodland_series(
+    *,
+    shape: tuple[int, int] = (128, 128),
+    dates: int = 12,
+    cleared: float = 0.1,
+    gaps: float = 0.15,
+    seed: int = 0,
+) -> WoodlandSeries:
+    """Simulate yearly six-band images of trees over soil whose colour varies from year to year.
+
+    Clearing sweeps a share `cleared` of the area in patches, and cloud hides a share `gaps` of
+    each date but the first.
+    """
+    rng, shape = _generator(seed), _checked(shape)
+    dates = whole_number("dates", dates, minimum=2, maximum=1000)
+    density = _field(rng, shape, 7) + 0.15 * _field(rng, shape, 1.5)
+    start = np.clip(np.where(density > 0.1, 65 * density + 13.5, 25 * density + 17.5), 0, 100)
+    felled = _patches(rng, shape, 5, _share("cleared", cleared)) > 0
+    when = np.clip(np.round(dates * (0.5 + 0.2 * _field(rng, shape, 20))), 1, dates - 1)
+    cover = np.where(felled & (np.arange(dates)[:, None, None] >= when), 0, start)
+    trees, ground = _COVER[_FOREST], _COVER[_SOIL]
+    images = np.empty((dates, ground.size, *shape), np.float32)
+    for date, share in enumerate(cover / 100):
+        soil = np.multiply.outer(ground, 1 + 0.04 * _field(rng, shape, 1))
+        images[date] = np.multiply.outer(trees, share) + soil * (1 - share)
+        images[date] += rng.normal(0, 4, soil.shape)
+        cloud = _patches(rng, shape, 6, _share("gaps", gaps)) > 0
+        images[date][:, cloud & (date > 0)] = np.nan
+    return WoodlandSeries(
+        images=images,
+        time=(np.datetime64("2000") + np.arange(dates)).astype("datetime64[D]"),
+        cover=cover,
+        label=(cover < 20).astype(np.int8) + (cover < 1),
+        cleared=felled & (start >= 1),
     )
 
 

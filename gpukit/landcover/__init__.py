@@ -2,7 +2,6 @@
 
 from gpukit.landcover._cover import CoverFit, fit_cover
 from gpukit.landcover._sequential import SequentialLogit, fit_sequential_logit
-from gpukit.landcover._simulate import Woodland, simulate_woodland
 from gpukit.landcover._smooth import SmoothedClasses, smooth_classes
 from gpukit.landcover._transition import estimate_transition
 from gpukit.landcover._update import MapUpdate, update_map
@@ -12,11 +11,9 @@ __all__ = [
     "MapUpdate",
     "SequentialLogit",
     "SmoothedClasses",
-    "Woodland",
     "estimate_transition",
     "fit_cover",
     "fit_sequential_logit",
-    "simulate_woodland",
     "smooth_classes",
     "update_map",
 ]

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from gpukit import landcover, wavelets
+from gpukit import datasets, landcover, wavelets
 
 
 @pytest.mark.gpu
 def test_cupy_arrays_stay_on_their_device():
     import cupy
 
-    truth = landcover.simulate_woodland(shape=(24, 30), dates=3)
+    truth = datasets.woodland_series(shape=(24, 30), dates=3)
     images, cover = truth.images.astype(float), truth.cover[0].ravel()[::4]
     sites = images[0].reshape(6, -1).T[::4]
 
