@@ -18,18 +18,24 @@ _CHANGED_MEANS = np.array([2, 2.6, 3.3, 4, 5, 6, 7, 2.2, 2.7, 3.2, 3.7, 4.2])
 _CHANGED_SDS = np.repeat([0.75, 0.3], [7, 5])
 _AROUND_MEANS = np.arange(-12, 12.1, 1.5)
 _STEPS = 300
+_CORE, _CORE_STEPS, _SMALLEST_CORE = 0.8, 30, 0.1
 # Pixels' worth of weight that each part keeps, so that what the sample lacks is still possible.
 _PRIOR_UNCHANGED, _PRIOR_CHANGED = 1.0, 0.003
 
 
 def null_spread(own: np.ndarray, around: np.ndarray) -> tuple[float, float]:
-    """The sd of the neighbours' deviate where nothing changed, and its correlation with `own`."""
-    pair, cut = np.stack([own, around]), special.chdtri(2, 0.025)
-    scale = np.maximum(np.median(np.abs(pair), axis=1) / special.ndtri(0.75), 0.5)
-    cov = np.diag(scale**2)
-    for _ in range(8):
-        kept = pair[:, np.sum(pair * np.linalg.solve(cov, pair), axis=0) < cut]
-        cov = kept @ kept.T / kept.shape[1] * 0.975 / special.chdtr(4, cut) + 1e-3 * np.eye(2)
+    """The sd of the neighbours' deviate where nothing changed, and its correlation with `own`.
+
+    The ellipse grows from that of independent pixels and stops at the first core that it fits. A
+    wider start or cut would take in weak changes, and from those spread over all the others.
+    """
+    pair, cut, cov = np.stack([own, around]), special.chdtri(2, 1 - _CORE), np.eye(2)
+    for _ in range(_CORE_STEPS):
+        kept = pair[:, np.sum(pair * (np.linalg.inv(cov) @ pair), axis=0) < cut]
+        if kept.shape[1] < _SMALLEST_CORE * own.size:
+            cov = 2 * cov
+            continue
+        cov = kept @ kept.T / kept.shape[1] * _CORE / special.chdtr(4, cut) + 1e-3 * np.eye(2)
     sd = np.sqrt(np.diag(cov))
     return max(float(sd[1]), 1.0), float(np.clip(cov[0, 1] / sd.prod(), 0, 0.9))
 

@@ -52,6 +52,14 @@ def test_no_change(noise):
     assert np.mean(found.pvalue < 0.05) == pytest.approx(0.05, abs=0.02)
 
 
+@pytest.mark.parametrize("dates", [30, 120])
+def test_widespread_trends_hide_no_clearing_and_spare_stable_land(dates):
+    cube = datasets.landscape_cube(shape=(30, 70), dates=dates)
+    flagged = change.detect(cube.values, cube.time, harmonics=1).changed
+    assert flagged[cube.cleared].mean() > 0.88
+    assert false_share(flagged, cube.cleared | (cube.slope != 0)) < 0.05
+
+
 def test_the_null_allows_for_the_count_of_dates(rng):
     cube, _ = cleared_cube(seed=2, side=96, cleared=0, gaps=0)
     cube[:, :48][rng.random((120, 48, 96)) < 0.8] = np.nan
