@@ -1,4 +1,4 @@
-"""False discoveries, power and AUC: `python -m bench.change [cubes|null|levels|pairs]`.
+"""False discoveries, power and AUC: `python -m bench.change [cubes|trends|null|levels|pairs]`.
 
 The cubes are simulated. The pairs need GPUKIT_DATA.
 """
@@ -12,7 +12,7 @@ from scipy import stats
 from bench import scenes
 from bench.cubes import cleared_cube
 from bench.irmad import irmad_statistic
-from gpukit import change, mann_kendall
+from gpukit import change, datasets, mann_kendall
 from gpukit._text import table
 
 SEEDS = 10
@@ -35,8 +35,9 @@ def outcomes(**options: Any) -> list[float]:
     """For single pixels and pooled: the share of flags that are false, and of changes found."""
     cube, truth = cleared_cube(**options)
     pooled = change.detect(cube)
-    mixture = change.fit_mixture(pooled.effect, pooled.count, radius=0)
-    single = mixture.probability(pooled.effect, pooled.count) >= mixture.threshold()
+    evidence = pooled.effect, pooled.count, pooled.persistence
+    mixture = change.fit_mixture(*evidence, radius=0)
+    single = mixture.probability(*evidence) >= mixture.threshold()
     found = []
     for flagged in (single, pooled.changed):
         false = np.sum(flagged & ~truth) / max(flagged.sum(), 1)
@@ -52,14 +53,28 @@ def cubes() -> str:
     return table(["128 x 128", "single FDR", "found", "pooled FDR", "found", "worst FDR"], rows)
 
 
+def trends() -> str:
+    """A large clearing, where half of the other land has a trend of some size."""
+    rows = []
+    for dates in (20, 30, 120):
+        found = []
+        for seed in range(SEEDS):
+            cube = datasets.landscape_cube(shape=(64, 64), dates=dates, seed=seed)
+            flagged = change.detect(cube.values, cube.time, harmonics=1).changed
+            stable = ~cube.cleared & (cube.slope == 0)
+            found.append([stable[flagged].mean(), flagged[cube.cleared].mean()])
+        rows.append([dates, *(f"{v:.4f}" for v in np.mean(found, axis=0))])
+    return table(["dates", "FDR", "clearing found"], rows)
+
+
 def null() -> str:
     """The share of p-values under each level, as a multiple of the level."""
     rows, levels = [], (0.05, 0.01, 0.001)
     for dates in (16, 40, 120):
         for ar in (0.0, 0.5, 0.8):
             test = change.scan(cleared_cube(seed=0, side=300, dates=dates, ar=ar, cleared=0)[0])
-            own = change.fit_mixture(test.effect, test.count, radius=0)
-            pvalue = own.pvalue(test.effect, test.count)
+            evidence = test.effect, test.count, test.persistence
+            pvalue = change.fit_mixture(*evidence).pvalue(*evidence)
             shares = [
                 np.mean(test.pvalue < 0.01) / 0.01,
                 *(np.mean(pvalue < a) / a for a in levels),
@@ -104,6 +119,6 @@ def pairs() -> str:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (cubes, null, levels, pairs)}
+    studies = {study.__name__: study for study in (cubes, trends, null, levels, pairs)}
     for name in sys.argv[1:] or studies:
         print(studies[name](), end="\n\n", flush=True)

@@ -9,6 +9,7 @@ import numpy as np
 from array_api_compat import array_namespace, is_dask_array
 
 from cpu_fallback.arrays import Array
+from cpu_fallback.persistence import persistence
 from cpu_fallback.pettitt import best_split
 from cpu_fallback.status import Status
 from gpukit._arrays import to_host
@@ -119,15 +120,16 @@ def pettitt(
     return Pettitt._build(record.labels, **pettitt_fields(record, engine=engine, memory=memory))
 
 
-def pettitt_fields(record: Record, *, sharpen: bool = False, **resources: Any) -> dict[str, Any]:
+def pettitt_fields(record: Record, *, scan: bool = False, **resources: Any) -> dict[str, Any]:
+    """With `scan`, those of `change.scan`: a sharper date, and the persistence."""
     timeline = Timeline.of(record, paired=False)
-    values, engine = timeline.map(partial(_test, timeline.order, sharpen), record, **resources)
+    values, engine = timeline.map(partial(_test, timeline.order, scan), record, **resources)
     return values | {"engine": engine, "method": "Pettitt's test", "_record": record}
 
 
-def _test(order: np.ndarray, sharpen: bool, engine: Engine, block: Block) -> Arrays:
+def _test(order: np.ndarray, scan: bool, engine: Engine, block: Block) -> Arrays:
     xp = array_namespace(block.y)
-    split = engine.run(best_split, block.y, block.stop, sharpen=sharpen)
+    split = engine.run(best_split, block.y, block.stop, sharpen=scan)
     status = block.status((split.spread == 0, Status.CONSTANT), (split.rise == 0, Status.SINGULAR))
     known, n = identified(status), xp.astype(split.count, split.rise.dtype)
     rise = xp.where(known, split.rise, xp.nan)
@@ -136,12 +138,14 @@ def _test(order: np.ndarray, sharpen: bool, engine: Engine, block: Block) -> Arr
     index, index_after = (
         xp.take(positions, xp.where(known, place + 1, 0)) for place in (split.before, split.after)
     )
-    return {
+    shift = xp.where(known, split.shift, xp.nan)
+    more = {"persistence": persistence(block.y, split.after, shift)} if scan else {}
+    return more | {
         "statistic": xp.abs(rise),
         "pvalue": xp.where(pvalue > 1, 1.0, pvalue),
         "index": index,
         "index_after": index_after,
-        "shift": xp.where(known, split.shift, xp.nan),
+        "shift": shift,
         "effect": 2 * rise / xp.sqrt(n * split.spread),
         "status": status,
     }

@@ -3,6 +3,15 @@
 from gpukit.change._detect import Change, detect
 from gpukit.change._mixture import Mixture, fit_mixture
 from gpukit.change._pair import score_pair
-from gpukit.change._scan import fit_baseline, scan
+from gpukit.change._scan import Scan, fit_baseline, scan
 
-__all__ = ["Change", "Mixture", "detect", "fit_baseline", "fit_mixture", "scan", "score_pair"]
+__all__ = [
+    "Change",
+    "Mixture",
+    "Scan",
+    "detect",
+    "fit_baseline",
+    "fit_mixture",
+    "scan",
+    "score_pair",
+]

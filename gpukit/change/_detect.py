@@ -11,19 +11,18 @@ from cpu_fallback.arrays import Array
 from cpu_fallback.status import Status
 from gpukit._arrays import device_of
 from gpukit._checks import between, whole_number
-from gpukit._pettitt import Pettitt
 from gpukit._record import as_record
 from gpukit._result import output
 from gpukit._text import Text
 from gpukit.change._mixture import LONG_NAMES, Mixture, check_image, fit_mixture
 from gpukit.change._neighbours import MAX_RADIUS
 from gpukit.change._null import MIN_DATES
-from gpukit.change._scan import scan_fields
+from gpukit.change._scan import Scan, scan_fields
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Change(Pettitt):
-    """Where and when a cube changed: a `Pettitt` whose `pvalue` is under the image's own null.
+class Change(Scan):
+    """Where and when a cube changed: a `Scan` whose `pvalue` is under the image's own null.
 
     Attributes
     ----------
@@ -122,8 +121,9 @@ def detect(
     check_image(tuple(record.model.series.values.shape[:-1]), radius)
     values = scan_fields(record, baseline, engine=engine, memory=memory)
     effect, count, status = (values[name] for name in ("effect", "count", "status"))
-    mixture = fit_mixture(effect, count, radius=radius)
-    values |= {name: getattr(mixture, name)(effect, count) for name in LONG_NAMES}
+    evidence = effect, count, values["persistence"]
+    mixture = fit_mixture(*evidence, radius=radius)
+    values |= {name: getattr(mixture, name)(*evidence) for name in LONG_NAMES}
     threshold = mixture.threshold(fdr)
     with device_of(effect):
         values["changed"] = values["probability"] >= threshold

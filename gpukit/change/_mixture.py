@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,13 @@ from gpukit.change._neighbours import (
     window_sum,
     with_halo,
 )
-from gpukit.change._null import MIN_DATES, Null
+from gpukit.change._null import MIN_DATES, Null, least_inflation
 from gpukit.change._sample import sample_tiles
 
 _MIN_PIXELS, _SAMPLE_PIXELS, _TILE = 200, 2**18, 64
 _STRONGEST_NEIGHBOUR = 3.0  # so that one wild pixel cannot speak for a neighbourhood
 _THRESHOLDS = special.expit(np.linspace(0, 15, 751))
+_MAPS = ("effect", "count", "persistence")
 LONG_NAMES = {
     "pvalue": "p-value under the image's own null",
     "probability": "probability of change",
@@ -36,13 +38,13 @@ LONG_NAMES = {
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Mixture:
-    """What `fit_mixture` learnt of an image. Its methods take `effect` and `count` of any window.
+    """What `fit_mixture` learnt of an image. Its methods take the same maps, of any window.
 
-    A window gives the whole image's results if it has `radius` more pixels on each side.
+    A window gives the whole image's results if it has `halo` more pixels on each side.
 
     Attributes
     ----------
-    radius : int
+    radius, halo : int
     pixels : int
         The size of the sample that was fitted.
     changed_share : float
@@ -61,21 +63,25 @@ class Mixture:
     _log_odds: np.ndarray
     _rates: np.ndarray  # the false discovery rate at each of _THRESHOLDS
 
-    def pvalue(self, effect: Any, count: Any) -> Array:
+    @property
+    def halo(self) -> int:
+        return _halo(self.radius)
+
+    def pvalue(self, effect: Any, count: Any, persistence: Any) -> Array:
         """Each pixel's own p-value, under the image's null."""
-        return self._map("pvalue", self._null.pvalue, effect, count, 0)
+        return self._map("pvalue", self._null.pvalue, effect, count, persistence)
 
-    def probability(self, effect: Any, count: Any) -> Array:
+    def probability(self, effect: Any, count: Any, persistence: Any) -> Array:
         """The probability that each pixel changed, given its own series and its neighbours'."""
-        return self._map("probability", self._probability, effect, count, self.radius)
+        return self._map("probability", self._probability, effect, count, persistence)
 
-    def instability(self, effect: Any, count: Any) -> Array:
+    def instability(self, effect: Any, count: Any, persistence: Any) -> Array:
         """The mean squared deviate of each pixel and its neighbours: about 1 with no change.
 
         The lowest make the best invariant targets. NaN for pixels with under 80% of the median
         count of dates, which could look stable for want of evidence.
         """
-        return self._map("instability", self._instability, effect, count, self.radius)
+        return self._map("instability", self._instability, effect, count, persistence)
 
     def threshold(self, fdr: float = 0.05) -> float:
         """The least probability to flag, for this false discovery rate. Never under one half."""
@@ -95,27 +101,30 @@ class Mixture:
     def __repr__(self) -> str:
         return f"Mixture(radius={self.radius}, changed_share={self.changed_share:.3g})"
 
-    def _probability(self, effect: Array, count: Array) -> Array:
-        own = self._null.deviate(effect, count)
+    def _probability(self, effect: Array, count: Array, least: Array) -> Array:
+        own = self._null.deviate(effect, count, least)
         around = _around(own, self.radius) / self._spread if self.radius else None
         return _odds.probability(self._log_odds, own, around)
 
-    def _instability(self, effect: Array, count: Array) -> Array:
-        xp, square = array_namespace(effect), self._null.deviate(effect, count) ** 2
+    def _instability(self, effect: Array, count: Array, least: Array) -> Array:
+        # Persistence is no excuse in a target.
+        xp, square = array_namespace(effect), self._null.deviate(effect, count, 0 * least) ** 2
         often_seen = xp.astype(count, effect.dtype) >= 0.8 * self._usual_count
         return xp.where(often_seen, (square + window_mean(square, self.radius)) / 2, xp.nan)
 
-    def _map(
-        self, name: str, work: Callable[..., Array], effect: Any, count: Any, radius: int
-    ) -> Array:
-        values, counts = as_array(effect, "effect"), as_array(count, "count")
-        _check_maps(values, counts, radius)
-        found = with_halo(work, radius, to_float(values, float_width(values)), counts)
-        labels = Labels.of(effect, without=None) if is_labelled(effect) else Labels()
+    def _map(self, name: str, work: Callable[..., Array], *maps: Any) -> Array:
+        def of_window(effect: Array, count: Array, persistence: Array) -> Array:
+            return work(effect, count, least_inflation(count, persistence, _reach(self.radius)))
+
+        effect, count, persistence = map(as_array, maps, _MAPS)
+        _check_maps([effect, count, persistence], self.radius)
+        effect, persistence = (to_float(m, float_width(effect)) for m in (effect, persistence))
+        found = with_halo(of_window, self.halo, effect, count, persistence)
+        labels = Labels.of(maps[0], without=None) if is_labelled(maps[0]) else Labels()
         return labels.wrap(name, found, long_name=LONG_NAMES[name])
 
 
-def fit_mixture(effect: Any, count: Any, *, radius: int = 2) -> Mixture:
+def fit_mixture(effect: Any, count: Any, persistence: Any, *, radius: int = 2) -> Mixture:
     """Fit an image's null and its mixture of changed and unchanged pixels, from a bounded sample.
 
     This is a step of `detect`, for images that are worked through in blocks. At least
@@ -123,26 +132,26 @@ def fit_mixture(effect: Any, count: Any, *, radius: int = 2) -> Mixture:
 
     Parameters
     ----------
-    effect, count : (y, x)
+    effect, count, persistence : (y, x)
         Those results of `scan`, or anything with a shape that can be sliced to give
         them, such as a memory map. Only some tiles of a large image are read.
     radius : int
         How far evidence is pooled, in pixels; 0 for not at all.
     """
     radius = whole_number("radius", radius, maximum=MAX_RADIUS)
-    maps = [bare(m) if hasattr(m, "shape") else np.asarray(m) for m in (effect, count)]
-    _check_maps(maps[0], maps[1], radius)
+    maps = [bare(m) if hasattr(m, "shape") else np.asarray(m) for m in (effect, count, persistence)]
+    _check_maps(maps, radius)
     if len(maps[0].shape) != 2:
         maps = [array_namespace(m).reshape(m, (1, -1)) for m in maps]
 
     tiles, pixels = [], 0
-    for more in sample_tiles(maps, _SAMPLE_PIXELS, _TILE, halo=radius):
-        for part, (effects, counts) in more:
+    for more in sample_tiles(maps, _SAMPLE_PIXELS, _TILE, halo=_halo(radius)):
+        for part, (effects, counts, persistences) in more:
             if np.any(np.abs(effects) > 1.001):
                 raise ValueError(f"effect must lie in [-1, 1]; got {np.nanmax(np.abs(effects)):g}")
             used = np.zeros(effects.shape, bool)
             used[part] = (np.isfinite(effects) & (counts >= MIN_DATES))[part]
-            tiles.append((effects.astype(float), counts, used))
+            tiles.append((effects.astype(float), counts, persistences.astype(float), used))
             pixels += int(used.sum())
         if pixels >= _SAMPLE_PIXELS / 2:
             break
@@ -155,14 +164,15 @@ def fit_mixture(effect: Any, count: Any, *, radius: int = 2) -> Mixture:
         return _fitted(tiles, radius)
 
 
-def _fitted(tiles: list[tuple[np.ndarray, np.ndarray, np.ndarray]], radius: int) -> Mixture:
+def _fitted(tiles: list[tuple[np.ndarray, ...]], radius: int) -> Mixture:
     def gathered(maps: Any) -> np.ndarray:
-        return np.concatenate([m[used] for m, (_, _, used) in zip(maps, tiles, strict=True)])
+        return np.concatenate([m[used] for m, (*_, used) in zip(maps, tiles, strict=True)])
 
-    effects, counts, _ = zip(*tiles, strict=True)
+    effects, counts, persistences, _ = zip(*tiles, strict=True)
     count = gathered(counts).astype(np.int64)
     null = Null.fitted(gathered(effects), count)
-    deviates = list(map(null.deviate, effects, counts))
+    floors = map(partial(least_inflation, radius=_reach(radius)), counts, persistences)
+    deviates = list(map(null.deviate, effects, counts, floors))
     own, around, spread, correlation = gathered(deviates), None, 1.0, 0.0
     if radius:
         around = gathered([_around(deviate, radius) for deviate in deviates])
@@ -198,10 +208,22 @@ def _around(own: Array, radius: int) -> Array:
     return xp.where(variance > 1e-6, (window_sum(own, radius) - own) / xp.sqrt(variance), 0.0)
 
 
-def _check_maps(effect: Any, count: Any, radius: int) -> None:
-    shape = tuple(effect.shape)
-    if shape != tuple(count.shape):
-        raise ValueError(f"effect and count must have one shape; got {shape} and {count.shape}")
+def _reach(radius: int) -> int:
+    """How far persistence is pooled."""
+    return min(radius, 1)
+
+
+def _halo(radius: int) -> int:
+    return radius + _reach(radius)
+
+
+def _check_maps(maps: list[Any], radius: int) -> None:
+    shape, *others = (tuple(m.shape) for m in maps)
+    if any(other != shape for other in others):
+        raise ValueError(
+            f"effect, count and persistence must have one shape; got {shape}, {others[0]} and "
+            f"{others[1]}"
+        )
     if 0 in shape:
         raise ValueError(f"there are no pixels: the shape is {shape}")
     check_image(shape, radius)

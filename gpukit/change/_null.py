@@ -9,10 +9,12 @@ from array_api_compat import array_namespace
 
 from cpu_fallback.arrays import Array, constant
 from cpu_fallback.special import special
+from gpukit.change._neighbours import window_mean
 
 MIN_DATES = 5
 _GROUP_SIZE, _MAX_GROUPS = 2000, 8
 _CLEAR_CHANGE = 0.01  # p-values under this have no say in the null
+_MOST_PERSISTENT = 0.9
 _INFLATIONS = np.geomspace(0.2, 200, 57)
 
 
@@ -31,6 +33,19 @@ def tail(effect: Array, count: Array, inflation: Array) -> Array:
     return xp.where(k > 0.9, 2 * (far - far**4 + far**9), 1 - math.sqrt(2 * math.pi) / k * near)
 
 
+def least_inflation(count: Array, persistence: Array, radius: int) -> Array:
+    """That of AR(1) noise as persistent as the pixel's neighbourhood, or 0 if that is unknown.
+
+    It is only a floor. A fitted relation would take in change, which is persistent too.
+    """
+    xp = array_namespace(persistence)
+    if not radius:  # one pixel's estimate is so noisy that it would cost a third of the finds
+        return xp.zeros_like(persistence)
+    rho = window_mean(xp.where(count >= MIN_DATES, persistence, xp.nan), radius)
+    rho = xp.where(rho > _MOST_PERSISTENT, _MOST_PERSISTENT, rho)
+    return xp.where(rho == rho, (1 + rho) / (1 - rho), 0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Null:
     inflation: np.ndarray  # for each count of dates, from 0 up; the last serves all higher counts
@@ -47,17 +62,17 @@ class Null:
         logs = [_log_inflation(effect[m], count[m]) for m in members]
         return cls(np.exp(np.interp(np.arange(count.max() + 1), centres, logs)))
 
-    def pvalue(self, effect: Array, count: Array) -> Array:
+    def pvalue(self, effect: Array, count: Array, least: Array) -> Array:
         xp, last = array_namespace(effect), self.inflation.size - 1
         row = xp.astype(xp.where((count >= 0) & (count < last), count, last), xp.int64)
         inflation = xp.take(constant(self.inflation, effect), xp.reshape(row, (-1,)))
         count = xp.where(count >= MIN_DATES, xp.astype(count, effect.dtype), xp.nan)
-        return tail(effect, count, xp.reshape(inflation, row.shape))
+        return tail(effect, count, xp.maximum(xp.reshape(inflation, row.shape), least))
 
-    def deviate(self, effect: Array, count: Array) -> Array:
+    def deviate(self, effect: Array, count: Array, least: Array) -> Array:
         """The effect as a standard normal deviate."""
         xp = array_namespace(effect)
-        pvalue = self.pvalue(effect, count)
+        pvalue = self.pvalue(effect, count, least)
         return -xp.sign(effect) * special("ndtri", xp.where(pvalue < 1e-30, 1e-30, pvalue) / 2)
 
 

@@ -36,6 +36,7 @@ def null_spread(own: np.ndarray, around: np.ndarray) -> tuple[float, float]:
             cov = 2 * cov
             continue
         cov = kept @ kept.T / kept.shape[1] * _CORE / special.chdtr(4, cut) + 1e-3 * np.eye(2)
+        cov[0, 0] = max(cov[0, 0], 1.0)  # or it would shrink onto the quietest pixels
     sd = np.sqrt(np.diag(cov))
     return max(float(sd[1]), 1.0), float(np.clip(cov[0, 1] / sd.prod(), 0, 0.9))
 

@@ -2,23 +2,37 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from array_api_compat import array_namespace
 
-from cpu_fallback.arrays import nanmedian
+from cpu_fallback.arrays import Array, nanmedian
 from gpukit._arrays import as_array, to_host, unmask
 from gpukit._checks import one_of
 from gpukit._pettitt import Pettitt, pettitt, pettitt_fields
 from gpukit._record import Record, as_record
+from gpukit._result import output
 from gpukit._timeline import varies
 from gpukit.change._sample import sample_tiles
 
 _SAMPLE_VALUES, _TILE = 2**20, 8
 _ROUNDS = 4
 _MIN_PIXELS = 10  # on a date, for their median to be the image's
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Scan(Pettitt):
+    """Each pixel's evidence of change: a `Pettitt` with a sharper date.
+
+    Attributes
+    ----------
+    persistence
+        The correlation of each value with the pixel's next, once the shift is removed.
+    """
+
+    persistence: Array = output("lag-one autocorrelation about the change")
 
 
 def fit_baseline(
@@ -43,7 +57,7 @@ def scan(
     dim: Hashable | None = None,
     engine: str | None = None,
     memory: int | str | None = None,
-) -> Pettitt:
+) -> Scan:
     """The per-pixel step of `detect`, for images that are worked through in blocks.
 
     It is `gpukit.pettitt` after subtracting `baseline`, with a sharper date: Pettitt's own is
@@ -51,7 +65,7 @@ def scan(
     """
     record = as_record(cube, time, harmonics=harmonics, axis=axis, dim=dim, per_unit=1)
     values = scan_fields(record, baseline, engine=engine, memory=memory)
-    return Pettitt._build(record.labels, **values)
+    return Scan._build(record.labels, **values)
 
 
 def scan_fields(record: Record, baseline: Any, **resources: Any) -> dict[str, Any]:
@@ -65,7 +79,7 @@ def scan_fields(record: Record, baseline: Any, **resources: Any) -> dict[str, An
                 f"baseline must be {record.years.size} finite numbers, one for each date; got the "
                 f"shape {baseline.shape}, with {np.sum(~np.isfinite(baseline))} missing"
             )
-    return pettitt_fields(replace(record, baseline=baseline), sharpen=True, **resources)
+    return pettitt_fields(replace(record, baseline=baseline), scan=True, **resources)
 
 
 def _baseline(record: Record) -> np.ndarray:

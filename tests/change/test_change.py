@@ -32,8 +32,9 @@ def auc(score, truth):
 def test_false_discoveries_are_controlled_and_pooling_finds_more():
     cube, truth = cleared_cube(seed=0, drop=1.45)
     pooled = change.detect(cube)
-    mixture = change.fit_mixture(pooled.effect, pooled.count, radius=0)
-    single = mixture.probability(pooled.effect, pooled.count) >= mixture.threshold()
+    evidence = pooled.effect, pooled.count, pooled.persistence
+    mixture = change.fit_mixture(*evidence, radius=0)
+    single = mixture.probability(*evidence) >= mixture.threshold()
     assert false_share(pettitt(cube).pvalue < 0.01, truth) > 0.4
     assert false_share(single, truth) < 0.08 and false_share(pooled.changed, truth) < 0.08
     assert 0.35 < single[truth].mean() < 0.65
@@ -58,6 +59,21 @@ def test_widespread_trends_hide_no_clearing_and_spare_stable_land(dates):
     flagged = change.detect(cube.values, cube.time, harmonics=1).changed
     assert flagged[cube.cleared].mean() > 0.88
     assert false_share(flagged, cube.cleared | (cube.slope != 0)) < 0.05
+
+
+def test_the_null_follows_autocorrelation_across_the_image():
+    cube, truth = cleared_cube(seed=0, side=96, drop=1.4, ar_range=0.3)
+    flagged = change.detect(cube).changed
+    assert false_share(flagged, truth) < 0.08 and flagged[truth].mean() > 0.8
+
+
+def test_persistence_ignores_the_step_gaps_and_units():
+    cube, _ = cleared_cube(seed=0, side=12, dates=400, cleared=0, gaps=0, ar=0.6)
+    cube[200:] += 9
+    gappy = np.insert(1e20 * cube, np.arange(0, 400, 3), np.nan, axis=0)
+    found = change.scan(cube).persistence
+    assert found.mean() == pytest.approx(0.6, abs=0.04)
+    np.testing.assert_allclose(change.scan(gappy).persistence, found, atol=1e-4)
 
 
 def test_the_null_allows_for_the_count_of_dates(rng):
@@ -90,12 +106,13 @@ def test_scan_dates_a_clean_step_exactly(engine, rng):
 def test_blocks_with_a_halo_equal_the_whole(small, monkeypatch):
     baseline = change.fit_baseline(SMALL)
     halves = [change.scan(half, baseline=baseline) for half in np.split(SMALL, 2, axis=1)]
-    effect, count = (np.vstack([getattr(h, k) for h in halves]) for k in ("effect", "count"))
-    mixture = pickle.loads(pickle.dumps(change.fit_mixture(effect, count)))
-    window = mixture.probability(effect[8:22, :12], count[8:22, :12])
-    np.testing.assert_allclose(window[2:-2, :-2], small.probability[10:20, :10], rtol=1e-5)
+    maps = [np.vstack([getattr(h, k) for h in halves]) for k in ("effect", "count", "persistence")]
+    mixture = pickle.loads(pickle.dumps(change.fit_mixture(*maps)))
+    assert mixture.halo == 3
+    window = mixture.probability(*(m[7:23, :13] for m in maps))
+    np.testing.assert_allclose(window[3:-3, :-3], small.probability[10:20, :10], rtol=1e-5)
     monkeypatch.setattr(_neighbours, "_STRIP_PIXELS", 100)
-    np.testing.assert_allclose(mixture.instability(effect, count), small.instability, rtol=1e-5)
+    np.testing.assert_allclose(mixture.instability(*maps), small.instability, rtol=1e-5)
 
 
 def test_only_a_sample_of_a_large_image_is_read(small, monkeypatch):
@@ -113,7 +130,7 @@ def test_only_a_sample_of_a_large_image_is_read(small, monkeypatch):
             return part
 
     effect = Repeated(small.effect)
-    mixture = change.fit_mixture(effect, Repeated(small.count))
+    mixture = change.fit_mixture(effect, Repeated(small.count), Repeated(small.persistence))
     assert mixture.pixels == 2**14 and effect.read < 2**15
     assert mixture.changed_share == pytest.approx(small.mixture.changed_share, abs=0.015)
 
@@ -194,8 +211,8 @@ def test_series_that_lie_on_no_grid():
         (lambda: change.detect(SMALL, fdr=5), "fdr must be in"),
         (lambda: change.detect(SMALL, radius=99), "radius must be at most"),
         (lambda: change.scan(SMALL, baseline=[0, 1]), "60 finite numbers"),
-        (lambda: change.fit_mixture(SMALL[0], SMALL[0]), "effect must lie in"),
-        (lambda: change.fit_mixture(SMALL[0], SMALL[0, 1:]), "one shape"),
+        (lambda: change.fit_mixture(*SMALL[:3]), "effect must lie in"),
+        (lambda: change.fit_mixture(*SMALL[:2], SMALL[0, 1:]), "one shape"),
         (lambda: change.score_pair(SMALL[:3], SMALL[30:33]), "no usable linear relation"),
     ],
 )
@@ -226,10 +243,14 @@ def test_real_pairs(data, name, irmad):
     assert auc(change.score_pair(subject, reference)[truth > 0], truth[truth > 0] == 2) > irmad
 
 
-def test_tura_shows_losses_late_in_its_record(data):
-    found = change.detect(xr.load_dataset(data / "series/tura_ndvi.nc").ndvi)
+def test_tura_shows_losses_late_in_its_record(data, rng):
+    ndvi = xr.load_dataset(data / "series/tura_ndvi.nc").ndvi
+    found, shuffled = change.detect(ndvi), change.detect(rng.permutation(ndvi.values))
+    # Shuffling the dates removes the change, and keeps the likeness of neighbours.
+    assert shuffled.changed.mean() < 0.005
+    assert found.mixture._spread == pytest.approx(shuffled.mixture._spread, rel=0.3)
     flagged = found.changed.values
-    assert 0.03 < flagged.mean() < 0.2 and np.mean(found.shift.values[flagged] < 0) > 0.7
+    assert 0.03 < flagged.mean() < 0.3 and np.mean(found.shift.values[flagged] < 0) > 0.7
     assert 2005 <= np.median(found.date.dt.year.values[flagged]) <= 2010
 
 

@@ -31,7 +31,8 @@ from gpukit.change._neighbours import with_margin
 from gpukit.change._null import MIN_DATES
 from gpukit.change._sample import sample_tiles
 
-_OF_SHIFT = ("effect", "index", "index_after", "shift", "count", "status")
+_EVIDENCE = ("effect", "count", "persistence")
+_OF_SHIFT = (*_EVIDENCE, "index", "index_after", "shift", "status")
 _CHANGE = ("probability", "changed", "date", "date_before", "shift", "pvalue", "count", "status")
 _SHOWN = ("level", "slope", "probability", "changed", "date", "date_before", "shift")
 _COPIES = 8  # of a window, alive at once while two bands are decoded, screened and combined
@@ -125,7 +126,7 @@ def map_changes(
     planes = Planes.open(path, cube.grid, names, variable.width)
     with _gathering(job, planes, runner) as readable:
         try:
-            mixture = fit_mixture(planes["change_effect"], planes["change_count"], radius=radius)
+            mixture = fit_mixture(*(planes[f"change_{k}"] for k in _EVIDENCE), radius=radius)
         except ValueError as error:
             path.unlink()
             values, screened, gaps = job.read(cube.grid.windows(_PROBE_VALUES // len(years) + 1)[0])
@@ -192,10 +193,11 @@ class Verdicts:
         """The trend, the change, and the count of changed pixels for each date."""
         planes = self.planes
         starts, size = [span.start for span in window], planes["level"].shape
-        halo = [self.mixture.radius] * 2
+        halo = [self.mixture.halo] * 2
         wider, inner = zip(*map(with_margin, starts, shape_of(window), size, halo), strict=True)
-        effect, count = planes["change_effect"][wider], planes["change_count"][wider].astype(int)
-        probability = self.mixture.probability(effect, count)[inner]
+        effect, count, persistence = (planes[f"change_{k}"][wider] for k in _EVIDENCE)
+        count = count.astype(int)
+        probability = self.mixture.probability(effect, count, persistence)[inner]
         changed = probability >= self.threshold
         before, after = (
             planes[f"change_{k}"][window].astype(int) for k in ("index", "index_after")
@@ -206,7 +208,7 @@ class Verdicts:
             "date": np.where(changed, self.years[after], np.nan),
             "date_before": np.where(changed, self.years[before], np.nan),
             "shift": planes["change_shift"][window],
-            "pvalue": self.mixture.pvalue(effect[inner], count[inner]),
+            "pvalue": self.mixture.pvalue(effect, count, persistence)[inner],
             "count": count[inner],
             "status": np.where(
                 count[inner] < MIN_DATES, Status.TOO_FEW, planes["change_status"][window]
