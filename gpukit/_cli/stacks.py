@@ -9,10 +9,18 @@ from pathlib import Path
 import click
 import numpy as np
 
+from gpukit._cli.console import note
 from gpukit._files.cubes import Cube, stack_scenes
 from gpukit._files.dates import possible_dates
 from gpukit._files.netcdf_input import is_cube_file, open_cube
-from gpukit._files.rasters import find_scenes, is_map, match_bands, open_scene, select_bands
+from gpukit._files.rasters import (
+    by_number,
+    find_scenes,
+    is_map,
+    match_bands,
+    open_scene,
+    select_bands,
+)
 from gpukit._files.scene import Scene
 
 _MIN_DATES = 3
@@ -75,7 +83,13 @@ def open_scenes(
     ]
     if dates and len(dates) != len(scenes):
         raise ValueError(f"--dates has {len(dates)} dates, for {len(scenes)} scenes")
-    known = [_iso_date(text) for text in dates] or [_date_of(s, date_format) for s in scenes]
+    if dates and paths == sorted(paths) != sorted(paths, key=by_number):
+        order = ", ".join(scene.name for scene in scenes)
+        note(f"--dates go to the scenes in the order given, not that of their numbers: {order}")
+    known = [_iso_date(text) for text in dates] or _dates_of_folders(scenes, date_format)
+    if not known:
+        known = [_date_of(scene, date_format) for scene in scenes]
+        scenes = scenes if date_format else list(map(_checked_against_name, scenes, known))
     if len(set(known)) == 1:
         raise ValueError(f"every scene is dated {known[0]}; give --date-format or --dates")
     return scenes, known
@@ -122,6 +136,26 @@ def dates_of(scene: Scene, date_format: str | None) -> list[np.datetime64]:
     if date_format:
         sources = [(scene.name, date_format), (scene.date or "", date_format), sources[0]]
     return next(filter(None, (possible_dates(*source) for source in sources)), [])
+
+
+def _dates_of_folders(scenes: list[Scene], date_format: str | None) -> list[np.datetime64]:
+    """For 2001-02-03/image.tif and its like: if no scene has a date, and each folder has one."""
+    folders = [scene.path.absolute().parent for scene in scenes]
+    if len(set(folders)) < len(scenes) or any(dates_of(scene, date_format) for scene in scenes):
+        return []
+    found = [possible_dates(folder.name, date_format) for folder in folders]
+    return [dates[0] for dates in found] if all(len(dates) == 1 for dates in found) else []
+
+
+def _checked_against_name(scene: Scene, date: np.datetime64) -> Scene:
+    """A tag can hold the day of processing. A name may give only the year, month or composite."""
+    named = possible_dates(scene.name)
+    slack = [366 if str(start).endswith("01-01") else 31 for start in named]
+    days = [(date - start) / np.timedelta64(1, "D") for start in named]
+    if not named or any(-1 <= late <= most for late, most in zip(days, slack, strict=True)):
+        return scene
+    line = "the date in its tags is used, though its name gives another (see --date-format)"
+    return replace(scene, notes=(*scene.notes, line))
 
 
 def _date_of(scene: Scene, date_format: str | None) -> np.datetime64:

@@ -15,18 +15,21 @@ _PRODUCTS = (
     (r"(?:\b|_)A(\d{7})(?!\d)", "%Y%j"),
 )
 # Tried in turn; the first pattern that gives any date decides.
-_GENERAL = (
+_WHOLE_DATES = (
     (rf"{_YEAR}-\d\d?-\d\d?", ("%Y-%m-%d",)),
     (rf"\d\d?-\d\d?-{_YEAR}", ("%d-%m-%Y", "%m-%d-%Y")),
     (rf"\d\d?-?{_MONTH_NAME}-?{_YEAR}", ("%d-%b-%Y", "%d%b%Y")),
     (rf"{_YEAR}\d{{4}}(?=\d{{6}}(?!\d))", ("%Y%m%d",)),
     (r"\d{8}", ("%Y%m%d", "%d%m%Y", "%m%d%Y")),
     (rf"{_YEAR}-?\d{{3}}", ("%Y%j", "%Y-%j")),
+)
+_PARTS = (
     (rf"{_MONTH_NAME}[a-z]*-?{_YEAR}", ("%b-%Y", "%b%Y", "%B-%Y", "%B%Y")),
     (rf"{_YEAR}-\d\d", ("%Y-%m",)),
     (rf"{_YEAR}\d\d", ("%Y%m",)),
     (_YEAR, ("%Y",)),
 )
+_LIKE_A_DATE = rf"(?<!\d)(?:{_YEAR}-\d\d-\d\d|\d\d-\d\d-{_YEAR})(?![\da-z])"
 _FIELDS = {"%Y": r"\d{4}", "%y": r"\d\d", "%m": r"\d\d?", "%d": r"\d\d?", "%j": r"\d{3}"}
 _FIELDS |= {"%b": "[A-Za-z]{3}", "%B": "[A-Za-z]+", "%H": r"\d\d", "%M": r"\d\d", "%S": r"\d\d"}
 
@@ -40,7 +43,9 @@ def possible_dates(text: str, date_format: str | None = None) -> list[np.datetim
         if dates := _parse(re.findall(pattern, text)[:1], (product_format,)):
             return dates
     text = re.sub(r"[_./: ]", "-", text.lower())
-    for pattern, formats in _GENERAL:
+    # 2003-02-30 is a mistake, and must not pass for February or for 2003.
+    patterns = _WHOLE_DATES if re.search(_LIKE_A_DATE, text) else _WHOLE_DATES + _PARTS
+    for pattern, formats in patterns:
         end = "" if "(?=" in pattern else r"(?!\d)"
         if dates := _parse(re.findall(rf"(?<!\d){pattern}{end}", text), formats):
             return dates

@@ -27,11 +27,19 @@ def find_scenes(paths: Sequence[Path]) -> list[Path]:
             raise ValueError(f"{path} does not exist")
         if not path.is_dir() or len(_mtl_files(path)) == 1:
             found.append(path)
-        elif inside := _mtl_files(path) or [e for e in sorted(path.iterdir()) if _is_scene(e)]:
-            found += inside
+        elif inside := _mtl_files(path) or list(filter(_is_scene, path.iterdir())):
+            found += sorted(inside, key=by_number)
         else:
-            raise ValueError(f"{path} holds no scenes: no rasters, MTL files or tar archives")
+            deeper = next(filter(_is_scene, path.glob("*/*")), None)
+            hint = f". For those in its folders, give {path}/*/*{deeper.suffix}" if deeper else ""
+            raise ValueError(f"{path} holds no scenes: no rasters, MTL files or tar archives{hint}")
     return list({path.resolve(): path for path in found}.values())
+
+
+def by_number(path: Path) -> list[int | str]:
+    """A key that sorts scene2 before scene10."""
+    parts = re.split(r"(\d+)", str(path))
+    return [*(int(part) if k % 2 else part for k, part in enumerate(parts)), -1, str(path)]
 
 
 def open_scene(path: Path, nodata: float | str | None = "auto") -> Scene:

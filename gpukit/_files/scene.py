@@ -28,6 +28,8 @@ _FINER = 2.0  # source pixels per target pixel, from which they are averaged
 @contextmanager
 def open_raster(path: str) -> Iterator[Any]:
     """A rasterio dataset whose errors, on opening or reading, name the file and the cause."""
+    if any("\ud800" <= letter <= "\udfff" for letter in path):
+        raise ValueError(f"cannot read {path}: its name is not UTF-8, so rename it")
     threads = {"GDAL_NUM_THREADS": str(thread_count())}
     try:
         with warnings.catch_warnings(), rasterio.Env(**GDAL_OPTIONS, **threads):

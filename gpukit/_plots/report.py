@@ -4,6 +4,7 @@ import base64
 import io
 from collections.abc import Iterable, Sequence
 from html import escape
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -63,6 +64,14 @@ def report_page(findings: Findings, notes: Sequence[str]) -> str:
 </body>
 </html>
 """
+
+
+def is_report(path: Path) -> bool:
+    """Whether `report_page` made this file."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return b'<meta name="gpukit-format"' in file.read(1024)
 
 
 def _image(figure: Figure, description: str) -> str:

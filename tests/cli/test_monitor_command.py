@@ -14,7 +14,9 @@ import gpukit
 from gpukit._calibration import series
 from gpukit._calibration.clouds import passing_clouds
 from gpukit._cli.monitor import calibration, maps
+from gpukit._cli.stacks import open_scenes
 from gpukit._files.checkpoints import open_checkpoints
+from gpukit._files.scene import open_raster
 from tests.samples import TRANSFORM, labelled_cube, read_raster, write_cube, write_raster
 
 TRUTH = gpukit.datasets.scene_series(shape=(40, 36), dates=5)
@@ -87,7 +89,11 @@ def test_a_cube_in_blocks_equals_the_whole(succeeds, monkeypatch, chunks):
 
 
 def test_hopeless_dates_are_left_out(scenes, succeeds, rng):
-    succeeds(*MONITOR[:5], "good", *QUICK)
+    shutil.copytree("scenes", "good/calibrated")
+    Path("good/report.html").write_text("the user's own")
+    text = succeeds(*MONITOR[:5], "good", *QUICK)
+    assert "1 not from this run, such as reference.tif" in text and "only 5 dates" in text
+    assert Path("good/report.html").exists()
     write_raster("scenes/2002-01-01.tif", rng.integers(200, 250, REFERENCE.shape, np.uint8))
     far = TRANSFORM @ Affine.translation(5000, 0)
     write_raster("scenes/1999-01-01.tif", REFERENCE, names=NAMES, transform=far)
@@ -136,7 +142,8 @@ def test_dask_gives_the_local_result(scenes, succeeds):
 
 def test_a_reference_by_date_a_mask_and_unnamed_bands(succeeds, refuses):
     for date, scene in zip(TRUTH.time, SCENES, strict=True):
-        write_raster(f"scenes/{date}/image.tif", scene, tags={"ACQUISITION_DATE": str(date)})
+        write_raster(f"scenes/{date}/image.tif", scene)
+    assert "give scenes/*/*.tif" in refuses("monitor", "scenes", "-r", 2001, "-o", "out")
     write_raster("mask.tif", (np.indices((40, 36))[0] < 5).astype("uint8"))
     words = ["monitor", *Path("scenes").glob("*/*"), "-r", 2001, "-o", "out", *QUICK]
     assert "--index 4,3" in refuses(*words)
@@ -163,6 +170,24 @@ def test_a_reference_by_date_a_mask_and_unnamed_bands(succeeds, refuses):
 )
 def test_mistakes_are_refused_before_any_work(scenes, refuses, words, message):
     assert message in refuses(*MONITOR, *words)
+
+
+def test_doubtful_dates_are_pointed_out(gpukit_cli, capfd):
+    paths = [write_raster(f"numbered/s{3 * k}.tif", SCENES[k]) for k in range(5)]
+    reading = {"bands": [], "nodata": None, "date_format": None}
+    dates = list(map(str, TRUTH.time))
+    assert [s.path for s in open_scenes([Path("numbered")], dates=dates, **reading)[0]] == paths
+    open_scenes(sorted(paths), dates=dates, **reading)  # as a shell lists them
+    assert "s0, s12, s3" in capfd.readouterr().err
+
+    for k, date in enumerate(dates):
+        write_raster(f"tagged/{date}.tif", SCENES[k], tags={"DATE": "2021-05-05"} if k > 2 else {})
+    words = ["monitor", "tagged", "-r", "none", "--index", 1, "-o", "out", *QUICK]
+    errors = gpukit_cli(*words)[2]
+    assert "2 of 5 scenes: the date in its tags" in errors and "2 scenes share a date" in errors
+    assert Path("out/change.tif").exists()
+    with pytest.raises(ValueError, match=r"caf.*not UTF-8"), open_raster("caf\udce9.tif"):
+        pass
 
 
 def test_more_refusals(scenes, refuses):

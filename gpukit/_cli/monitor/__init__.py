@@ -21,10 +21,12 @@ from gpukit._cli.runner import start_runner
 from gpukit._files.atomic import atomic_path, check_outputs
 from gpukit._files.checkpoints import Checkpoints, open_checkpoints
 from gpukit._files.netcdf_input import is_cube_file
-from gpukit._plots.report import report_page
+from gpukit._plots.report import is_report, report_page
 from gpukit._time import as_times
 from gpukit.change._mixture import _MIN_PIXELS
 from gpukit.change._null import MIN_DATES
+
+_FEW_DATES = 20
 
 
 def run(
@@ -83,6 +85,8 @@ def run(
         harmonics = _usual_harmonics(time)
         if harmonics:
             notes.append("the dates run through the year, so a season is removed (see --harmonics)")
+    if len(time) < _FEW_DATES:
+        notes.append(f"with only {len(time)} dates, even a large change can be missed")
     # A trial on one pixel checks these options before any work.
     trend(np.zeros(len(time)), time, method=method, harmonics=harmonics, engine="numpy")
     for line in notes:
@@ -99,7 +103,8 @@ def run(
             click.echo("\n".join(calibration_lines(series, calibration)))
         if series:
             stack = series.stack(followed, calibration, screen)
-        page.unlink(missing_ok=True)  # it describes the outputs that are about to be replaced
+        if is_report(page):
+            page.unlink()  # it describes the outputs that are about to be replaced
         if series and calibration:
             options = {"wanted": images, "dtype": dtype, "blank_clouds": blank_clouds}
             write_scenes(series, calibration, scenes, runner, checkpoints, **options)
@@ -113,6 +118,8 @@ def run(
         if report:
             with busy("Drawing the report", quiet=quiet), atomic_path(page) as partial:
                 partial.write_text(report_page(findings, notes), "utf-8", errors="replace")
+    if scenes and (others := set((output / "calibrated").glob("*.tif")) - {*scenes}):
+        note(f"calibrated/ also holds {len(others)} not from this run, such as {min(others).name}")
     click.echo(f"{findings.scope} ({engine} engine)")
     click.echo("\n".join(filter(None, [findings.screening, findings.headline])))
     written = [output / "calibrated"] * bool(scenes) + [*maps] + [page] * report

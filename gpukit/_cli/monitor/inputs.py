@@ -66,6 +66,12 @@ class Scenes:
             lines.append(
                 f"{moved} of {len(others)} inputs: resampled to the grid of {self.like.name}"
             )
+        days, uses = np.unique(self.time, return_counts=True)
+        if (shared := days[uses > 1]).size:
+            lines.append(
+                f"{uses[uses > 1].sum()} scenes share a date with another, first on {shared[0]}. "
+                "All are used, so remove any copies"
+            )
         return lines
 
     @property
