@@ -1,6 +1,6 @@
 """The model of one image: its null, and the probability of change."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -164,7 +164,7 @@ def fit_mixture(effect: Any, count: Any, persistence: Any, *, radius: int = 2) -
         return _fitted(tiles, radius)
 
 
-def _fitted(tiles: list[tuple[np.ndarray, ...]], radius: int) -> Mixture:
+def _fitted(tiles: Sequence[tuple[np.ndarray, ...]], radius: int) -> Mixture:
     def gathered(maps: Any) -> np.ndarray:
         return np.concatenate([m[used] for m, (*_, used) in zip(maps, tiles, strict=True)])
 
