@@ -2,6 +2,7 @@
 
 from typing import Any, TypeAlias
 
+import numpy as np
 from array_api_compat import array_namespace, device
 
 Array: TypeAlias = Any
@@ -24,10 +25,14 @@ def identity(size: int, like: Array) -> Array:
 
 
 def diagonal(matrices: Array) -> Array:
+    if type(matrices) is np.ndarray:  # the wrappers cost ten times the view
+        return matrices.diagonal(0, -2, -1)
     return array_namespace(matrices).linalg.diagonal(matrices)
 
 
 def transpose(matrices: Array) -> Array:
+    if type(matrices) is np.ndarray:
+        return matrices.mT
     return array_namespace(matrices).matrix_transpose(matrices)
 
 

@@ -12,9 +12,9 @@ def whitening(matrices: Array, min_pivot: float = 0.0) -> Array:
     """
     xp = array_namespace(matrices)
     size = matrices.shape[-1]
-    floor = min_pivot * xp.sum(diagonal(matrices), axis=-1, keepdims=True)
+    floor = min_pivot * xp.sum(diagonal(matrices), axis=-1, keepdims=True) if min_pivot else 0.0
     # Gaussian elimination turns [A | I] into [L' | inverse of L].
-    rest = xp.concat([matrices, xp.broadcast_to(identity(size, matrices), matrices.shape)], axis=-1)
+    rest = xp.concat([matrices, xp.zeros_like(matrices) + identity(size, matrices)], axis=-1)
     rows = []
     for j in range(size):
         pivot = rest[..., 0, j : j + 1]

@@ -8,7 +8,7 @@ from array_api_compat import array_namespace, is_dask_array
 
 from cpu_fallback.arrays import Array
 from cpu_fallback.scene_pair import Lines, distances
-from gpukit._arrays import to_float
+from gpukit._calibration.sample import stack_as
 from gpukit._calibration.screen import Pair, Screen
 from gpukit._engines import choose_engine
 from gpukit._engines.base import Arrays, Engine
@@ -30,8 +30,9 @@ class Classifier:
         def work(rows: slice) -> Arrays:
             block = put_pair(engine, pair.window(rows))
             xp, real = array_namespace(block.subject), self.lines.gain.dtype.name
-            planes = [to_float(im[b, ...], real) for im in block[:2] for b in self.screen.bands]
-            distance = engine.run(distances, xp.reshape(xp.stack(planes), (len(planes), -1)), lines)
+            distance = engine.run(
+                distances, stack_as([*block.planes(self.screen.bands)], real), lines
+            )
             close = xp.reshape(distance <= self.cutoff, (rows.stop - rows.start, width))
             return {"invariant": close & self.screen.usable(block)}
 

@@ -1,5 +1,6 @@
 """Growing a start over all the pixels that agree with it, and the bootstrap of that selection."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -14,24 +15,65 @@ from gpukit._calibration.sample import Sample
 from gpukit._engines.base import Arrays, Engine
 
 RELATED = 0.3  # the least correlation at which a band has a line
-_TOLERANCE, _STEPS_PER_CHECK, _MAX_STEPS = 2e-5, 4, 200
+_TOLERANCE, _STEPS_PER_CHECK, _MAX_STEPS = 2e-5, 3, 201
+# A leap needs two moves in nearly one direction that shrink, and must itself be short.
+_ALIGNED, _SLOWEST_RATE, _LONGEST_LEAP = 0.9, 0.9, 0.02
 # Where the other bands explain less of a band than this, they are too weak an instrument.
 _WEAK_INSTRUMENT = 0.1
 _RIDGE = 1e-5  # keeps covariances invertible when one band copies another
 
 
 def grow(engine: Engine, sample: Sample, start: Candidates) -> tuple[Candidates, int, bool]:
-    """Select pixels and refit until nothing moves. Returns the fit, the steps, and success."""
+    """Select pixels and refit until nothing moves. Returns the fit, the steps, and success.
+
+    Steps that a leap has skipped are counted too, so that the count measures the rate.
+    """
     xp = array_namespace(start.gain)
-    fit = start
+    fit, skipped, rate, moved = start, 0.0, 0.0, math.inf
     for steps in range(_STEPS_PER_CHECK, _MAX_STEPS + 1, _STEPS_PER_CHECK):
+        path = [fit]
         for _ in range(_STEPS_PER_CHECK):
-            last, fit = fit, _step(engine, sample, fit, None)
-        moved = xp.abs(fit.gain / last.gain - 1) + xp.abs(fit.offset - last.offset)
-        moved = moved + 0.01 * xp.abs(diagonal(fit.cov) / diagonal(last.cov) - 1)
-        if not bool(xp.any((moved > _TOLERANCE) & (fit.correlation >= RELATED))):
-            return fit, steps, True
+            path.append(_step(engine, sample, path[-1], None))
+        fit, move = path[-1], _move(*path[-2:])
+        size = xp.sum(xp.abs(move), axis=0)
+        before, moved = (
+            moved,
+            float(xp.max(xp.where((size > 0) & (fit.correlation >= RELATED), size, 0.0))),
+        )
+        if rate and before > moved:
+            worth = math.log(max(moved, _TOLERANCE / 2) / before, rate)
+            skipped += max(worth - _STEPS_PER_CHECK, 0)
+        if moved <= _TOLERANCE:
+            return fit, steps + math.ceil(skipped), True
+        if steps < _MAX_STEPS:
+            fit, rate = _leap(path[-2], fit, _move(*path[-3:-1]), move)
     return fit, _MAX_STEPS, False
+
+
+def _move(last: Candidates, fit: Candidates) -> Array:
+    """(3, bands): how far one step took the gains, the offsets and the variances."""
+    variances = 0.01 * (diagonal(fit.cov) / diagonal(last.cov) - 1)
+    parts = [fit.gain / last.gain - 1, fit.offset - last.offset, variances]
+    return array_namespace(fit.gain).concat(parts)
+
+
+def _leap(
+    last: Candidates, fit: Candidates, earlier: Array, move: Array
+) -> tuple[Candidates, float]:
+    """Aitken's limit of moves that shrink geometrically, and their rate; or else `fit` and 0."""
+    xp = array_namespace(move)
+    shared, length = xp.sum(earlier * move), xp.sum(move * move)
+    rate = shared / xp.sum(earlier * earlier)
+    reach = rate / (1 - rate)
+    offset, gain, cov = (
+        new + reach * (new - old) for old, new in zip(last[:3], fit[:3], strict=True)
+    )
+    safe = (rate > 0) & (rate < _SLOWEST_RATE) & (rate * shared > _ALIGNED**2 * length)
+    safe = safe & (reach * xp.max(xp.abs(move)) < _LONGEST_LEAP)
+    # No variance may fall by half, in any direction.
+    if not bool(safe & xp.all(xp.isfinite(linalg.whitening(cov - fit.cov / 2)))):
+        return fit, 0.0
+    return fit._replace(offset=offset, gain=gain, cov=cov), float(rate)
 
 
 def regrow(
@@ -112,15 +154,18 @@ def _gains(gain: Array, xx: Array, xe: Array, ee: Array) -> tuple[Array, Array]:
     double = 2 * gain[:, :, None]  # the sum of the calibrated scenes is m = 2 gain x + e
     mx, me = double * xx + transpose(xe), double * xe + ee
     mm = mx * transpose(double) + me
-    precision = linalg.inverse(mm + diagonal_matrices(_RIDGE * diagonal(mm) + 1e-30))
-    unpredicted = precision / diagonal(precision)[:, :, None]
-    strength = ((1 - 1 / (diagonal(precision) * diagonal(mm))) / _WEAK_INSTRUMENT) ** 4
+    var_m, unit = diagonal(mm), identity(gain.shape[1], gain)
+    precision = linalg.inverse(mm + (_RIDGE * var_m + 1e-30)[:, :, None] * unit)
+    own_precision = diagonal(precision)
+    unpredicted = precision / own_precision[:, :, None]
+    strength = ((1 - 1 / (own_precision * var_m)) / _WEAK_INSTRUMENT) ** 4
     trust = strength / (1 + strength)
-    instrument = identity(gain.shape[1], gain) - trust[:, :, None] * unpredicted
+    instrument = unit - trust[:, :, None] * unpredicted
     estimate = gain + diagonal(instrument @ me) / diagonal(instrument @ mx)
 
-    var_x, cov_xy = diagonal(xx), gain * diagonal(xx) + diagonal(xe)
-    var_y = gain * (cov_xy + diagonal(xe)) + diagonal(ee)
+    var_x, cov_xe = diagonal(xx), diagonal(xe)
+    cov_xy = gain * var_x + cov_xe
+    var_y = gain * (cov_xy + cov_xe) + diagonal(ee)
     axis, correlation = xp.sqrt(var_y / var_x), cov_xy / xp.sqrt(var_x * var_y)
     varied = xp.isfinite(correlation) & (axis > 0)
     axis, correlation = xp.where(varied, axis, gain), xp.where(varied, correlation, 0.0)

@@ -6,7 +6,7 @@ from array_api_compat import array_namespace
 from scipy import special
 
 from cpu_fallback import linalg
-from cpu_fallback.arrays import Array, identity
+from cpu_fallback.arrays import Array, diagonal, identity
 from cpu_fallback.scene_pair import Lines
 from gpukit._arrays import to_float
 from gpukit._calibration.sample import Sample
@@ -20,8 +20,14 @@ class Candidates(NamedTuple):
     weight: Array  # (candidates,), the total weight of those pixels
 
     def lines(self, width: str) -> Lines:
-        parts = (self.offset, self.gain, linalg.whitening(self.cov))
-        return Lines(*(to_float(part, width) for part in parts))
+        return self._lines(linalg.whitening(self.cov), width)
+
+    def independent_lines(self, width: str) -> Lines:
+        """`lines`, for a diagonal `cov`."""
+        return self._lines(diagonal_matrices(diagonal(self.cov) ** -0.5), width)
+
+    def _lines(self, whitening: Array, width: str) -> Lines:
+        return Lines(*(to_float(part, width) for part in (self.offset, self.gain, whitening)))
 
     def take(self, chosen: Array) -> "Candidates":
         xp = array_namespace(chosen)

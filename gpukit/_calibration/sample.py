@@ -49,12 +49,11 @@ class Sample:
     spread: Array
     resolution: Array  # the variance that rounding adds, in standard units
     position: Array  # flat index of each sampled pixel, in tile order
-    pixels: Array  # (2 * bands, sampled)
     tiles: Array  # (tiles, 2 * bands, pixels), padded with NaN
 
     def standardised(self, position: Array) -> Array:
         raw = _gather(self.pair, self.bands, position, self.width)
-        return _standardise(raw, self.centre, self.spread)
+        return _standardise(raw, self.centre[:, None], self.spread[:, None])
 
     def tile_of(self, position: Array) -> Array:
         xp, length = array_namespace(position), self.tiles.shape[2]
@@ -92,14 +91,15 @@ def draw_sample(pair: Pair, bands: list[int], usable: Array, size: int, seed: in
     position = xp.nonzero(xp.reshape(usable, (-1,)))[0]
     if (count := position.shape[0]) > size:
         edges = np.arange(size + 1) * count // size
-        jitter = (np.arange(size) * _GOLDEN_RATIO + uniforms(seed, _JITTER, 1, 1)[0]) % 1
+        jitter = np.arange(size) * _GOLDEN_RATIO + uniforms(seed, _JITTER, 1, 1)[0]
+        jitter -= np.floor(jitter)
         chosen = edges[:-1] + (jitter * np.diff(edges)).astype(np.int64)
         position = xp.take(position, constant(chosen, position))
-    position = xp.take(position, xp.argsort(_tile_order(position, usable.shape), stable=False))
-    raw = _gather(pair, bands, position, width)
+    position = _in_tile_order(position, usable.shape)
 
     count = position.shape[0]
-    ordered = xp.sort(to_float(raw[:, :: 1 + count // 4096], widest_float(raw)), stable=False)
+    raw = _gather(pair, bands, position[:: 1 + count // 4096], width)
+    ordered = to_float(xp.sort(raw, stable=False), widest_float(raw))
     low, centre, high = (ordered[:, ordered.shape[1] * tenths // 10] for tenths in (1, 5, 9))
     spread = xp.where(high > low, high - low, ordered[:, -1] - ordered[:, 0])
     spread = xp.where(spread > 0, spread, 1.0)
@@ -108,13 +108,15 @@ def draw_sample(pair: Pair, bands: list[int], usable: Array, size: int, seed: in
     arithmetic = 16 * float(xp.finfo(raw.dtype).eps) * (xp.abs(centre) + spread)
     resolution = (quantum**2 / 12 + arithmetic**2) / spread**2
 
-    pixels = _standardise(raw, centre, spread)
     length = -(-count // min(_tile_count(usable.shape), count // 4))
-    padding = xp.full((raw.shape[0], -count % length), xp.nan, dtype=raw.dtype, device=device(raw))
-    tiles = xp.reshape(xp.concat([pixels, padding], axis=1), (raw.shape[0], -1, length))
-    flat = xp.reshape(xp.permute_dims(tiles, (1, 0, 2)), (-1,))  # a copy, with each tile together
-    tiles = xp.reshape(flat, (-1, raw.shape[0], length))
-    return Sample(pair, bands, width, centre, spread, resolution, position, pixels, tiles)
+    padding = xp.full((-count % length,), xp.nan, dtype=raw.dtype, device=device(raw))
+    tiles = xp.empty(
+        (-(-count // length), raw.shape[0], length), dtype=raw.dtype, device=device(raw)
+    )
+    for k, plane in enumerate(pair.planes(bands)):  # one at a time, which stays in the cache
+        row = _standardise(to_float(xp.take(plane, position), width), centre[k], spread[k])
+        tiles[:, k, :] = xp.reshape(xp.concat([row, padding]), (-1, length))
+    return Sample(pair, bands, width, centre, spread, resolution, position, tiles)
 
 
 def evenly(values: Array, size: int) -> Array:
@@ -130,21 +132,43 @@ def _tile_count(shape: tuple[int, ...]) -> int:
     return min(max(math.prod(shape) // _TILE_SIDE**2, _FEWEST_TILES), _MOST_TILES)
 
 
+def _strip_height(shape: tuple[int, ...]) -> int:
+    return max(1, round(math.sqrt(math.prod(shape) / _tile_count(shape))))
+
+
 def _tile_order(position: Array, shape: tuple[int, ...]) -> Array:
     """A key that runs along strips of rows, so that a run of keys is a compact block."""
-    height, width = shape
-    strip = max(1, round(math.sqrt(height * width / _tile_count(shape))))
-    row, column = position // width, position % width
-    return (row // strip * width + column) * strip + row % strip
+    return _transposed(position, _strip_height(shape), shape[1])
+
+
+def _in_tile_order(position: Array, shape: tuple[int, ...]) -> Array:
+    """Sorting the keys and undoing them is several times quicker than `argsort`."""
+    xp, strip = array_namespace(position), _strip_height(shape)
+    narrow = (shape[0] + strip) * shape[1] < 2**31  # 32-bit keys sort far faster
+    keys = _tile_order(xp.astype(position, xp.int32) if narrow else position, shape)
+    return xp.astype(_transposed(xp.sort(keys, stable=False), shape[1], strip), position.dtype)
+
+
+def _transposed(position: Array, rows: int, columns: int) -> Array:
+    """Where flat positions go when each of a stack of (rows, columns) matrices is transposed."""
+    row = position // columns  # NumPy vectorises // but not %
+    matrix = row // rows
+    return (position + (matrix - row) * columns) * rows + (row - matrix * rows)
+
+
+def stack_as(rows: list[Array], width: str) -> Array:
+    """Rows of any types as one float array. Narrow rows are joined first: it moves fewer bytes."""
+    if any(row.dtype != rows[0].dtype for row in rows):
+        rows = [to_float(row, width) for row in rows]
+    return to_float(array_namespace(rows[0]).stack(rows), width)
 
 
 def _gather(pair: Pair, bands: list[int], position: Array, width: str) -> Array:
     xp = array_namespace(position)
-    rows = (xp.take(xp.reshape(im[b, ...], (-1,)), position) for im in pair[:2] for b in bands)
-    return xp.stack([to_float(row, width) for row in rows])
+    return stack_as([xp.take(plane, position) for plane in pair.planes(bands)], width)
 
 
 def _standardise(raw: Array, centre: Array, spread: Array) -> Array:
     xp = array_namespace(raw)
-    centre, spread = (xp.astype(values, raw.dtype)[:, None] for values in (centre, spread))
+    centre, spread = (xp.astype(values, raw.dtype) for values in (centre, spread))
     return xp.clip((raw - centre) / spread, -_FARTHEST, _FARTHEST)

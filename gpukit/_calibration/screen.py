@@ -1,5 +1,6 @@
 """Which pixels and bands of a scene pair may take part in a calibration."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +22,11 @@ class Pair(NamedTuple):
 
     def window(self, rows: slice, columns: slice = slice(None)) -> "Pair":
         return Pair(*(None if a is None else a[..., rows, columns] for a in self))
+
+    def planes(self, bands: list[int]) -> Iterator[Array]:
+        """These bands of the subject, then of the reference, each flattened."""
+        xp = array_namespace(self.subject)
+        return (xp.reshape(image[b, ...], (-1,)) for image in self[:2] for b in bands)
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,7 @@ def screen_pair(
     everywhere = xp.ones_like(pair.subject[0, ...], dtype=xp.bool)
     unmasked = everywhere if pair.mask is None else ~pair.mask
     limits, band_status, present, present_in_all = {}, [], unmasked, unmasked
+    usable = unmasked
 
     for b in range(pair.subject.shape[0]):
         bands = [image[b, ...] for image in pair[:2]]
@@ -77,7 +84,8 @@ def screen_pair(
         ranges = [value_range(*each) for each in zip(bands, known, strict=True)]
         status = Status.TOO_FEW
         if all(low <= high for low, high in ranges):
-            varied = all(map(_varies, bands, known, ranges))
+            inner = list(map(_between, bands, known, ranges))
+            varied = all(map(_varies, inner, known))
             status = Status.OK if varied else Status.CONSTANT
         elif any(_is_all(band, fill) for band, fill in zip(bands, fills, strict=True)):
             status = Status.CONSTANT
@@ -85,9 +93,10 @@ def screen_pair(
         present_in_all = present_in_all & known[0] & known[1]
         if status is Status.OK:
             limits[b], present = ranges, present & known[0] & known[1]
+            usable = usable & inner[0] & inner[1]
 
     screen = Screen(fills, limits, band_status)
-    usable = screen.usable(pair) if limits else ~everywhere
+    usable = usable if limits else ~everywhere
     stages = (everywhere, unmasked, present if limits else present_in_all, usable)
     total, *left = (int(xp.count_nonzero(stage)) for stage in stages)
     counts = {"total": total, "masked": total - left[0], "missing": left[0] - left[1]}
@@ -103,7 +112,10 @@ def _is_all(band: Array, fill: float | None) -> bool:
     return fill is not None and bool(array_namespace(band).all(equals(band, fill)))
 
 
-def _varies(band: Array, known: Array, limits: tuple[float, float]) -> bool:
-    xp = array_namespace(band)
-    inner = int(xp.count_nonzero(known & (band > limits[0]) & (band < limits[1])))
-    return inner > _VARIED_SHARE * int(xp.count_nonzero(known))
+def _between(band: Array, known: Array, limits: tuple[float, float]) -> Array:
+    return known & (band > limits[0]) & (band < limits[1])
+
+
+def _varies(inner: Array, known: Array) -> bool:
+    xp = array_namespace(inner)
+    return int(xp.count_nonzero(inner)) > _VARIED_SHARE * int(xp.count_nonzero(known))

@@ -24,17 +24,19 @@ def find_start(engine: Engine, sample: Sample, seed: int) -> Candidates:
 
     Cloud can fill whole strata of either scene, so each scene takes a turn to define them.
     """
-    xp, bands = array_namespace(sample.pixels), len(sample.bands)
-    pixels = evenly(sample.pixels, min(_PIXELS, sample.pixels.shape[1] // _STRATA * _STRATA))
+    xp, bands = array_namespace(sample.position), len(sample.bands)
+    count = min(_PIXELS, sample.position.shape[0] // _STRATA * _STRATA)
+    pixels = sample.standardised(evenly(sample.position, count))
     picks = uniforms(seed, STARTS, 2, _STARTS) * (pixels.shape[1] // 3)
     dark, bright = (constant(row.astype(int), sample.position) for row in picks)
     finalists, scores = [], []
     for scene in (slice(0, bands), slice(bands, 2 * bands)):
         ordered = xp.take(pixels, xp.argsort(xp.sum(pixels[scene, :], axis=0)), axis=1)
         starts = _through(sample, ordered, dark, pixels.shape[1] - 1 - bright)
-        starts, score = _concentrate(engine, sample, ordered, starts, _FIRST_STEPS)
+        features = line_features(sample, ordered)
+        starts, score = _concentrate(engine, sample, ordered, features, starts, _FIRST_STEPS)
         best = starts.take(xp.argsort(score)[:_FINALISTS])
-        best, score = _concentrate(engine, sample, ordered, best, _FINAL_STEPS)
+        best, score = _concentrate(engine, sample, ordered, features, best, _FINAL_STEPS)
         finalists.append(best)
         scores.append(score)
     joined = Candidates(*(xp.concat(parts) for parts in zip(*finalists, strict=True)))
@@ -54,14 +56,18 @@ def _through(sample: Sample, pixels: Array, dark: Array, bright: Array) -> Candi
 
 
 def _concentrate(
-    engine: Engine, sample: Sample, pixels: Array, candidates: Candidates, steps: int
+    engine: Engine,
+    sample: Sample,
+    pixels: Array,
+    features: Array,
+    candidates: Candidates,
+    steps: int,
 ) -> tuple[Candidates, Array]:
     xp, count = array_namespace(pixels), pixels.shape[1]
-    features = line_features(sample, pixels)
     share = max(_KEPT_SHARE, min(0.6, _KEPT_AT_LEAST / count))
     kept = round(share * count / _STRATA)
     for _ in range(steps):
-        distance = engine.run(distances, pixels, candidates.lines(sample.width))
+        distance = engine.run(distances, pixels, candidates.independent_lines(sample.width))
         distance = xp.reshape(distance, (-1, _STRATA, count // _STRATA))
         best = distance <= xp.sort(distance, stable=False)[:, :, kept - 1 : kept]
         candidates, unexplained = reduced_major_axes(
