@@ -40,7 +40,7 @@ def _blas() -> ThreadpoolController:
 
 
 @contextmanager
-def _one_blas_thread() -> Iterator[None]:
+def one_blas_thread() -> Iterator[None]:
     """BLAS's own threads spin between products, on the cores that the pool needs."""
     with _blas_lock:
         _blas_limits.append(None if _blas_limits else _blas().limit(limits=1))
@@ -61,12 +61,20 @@ def for_each(
         for item in items:
             work(item)
         return
-    with _one_blas_thread():
-        _wait_for([_pool(threads, os.getpid()).submit(work, item) for item in items])
+    # With one item a thread, the caller takes the first: waking a thread can cost as much.
+    own = 1 if len(items) <= threads else 0
+    with one_blas_thread():
+        futures = [_pool(threads, os.getpid()).submit(work, item) for item in items[own:]]
+        _finish(work, items[:own], futures)
 
 
-def _wait_for(futures: list[Future[object]]) -> None:
+def _finish(
+    work: Callable[[Item], object], own: Sequence[Item], futures: list[Future[object]]
+) -> None:
+    _state.in_pool = True
     try:
+        for item in own:
+            work(item)
         for future in futures:
             future.result()
     except BaseException:
@@ -74,6 +82,8 @@ def _wait_for(futures: list[Future[object]]) -> None:
         for future in [future for future in futures if not future.cancel()]:
             future.exception()
         raise
+    finally:
+        _state.in_pool = False
 
 
 def spans(size: int, step: int) -> list[slice]:

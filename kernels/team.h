@@ -69,6 +69,12 @@ template <class Real> struct Across {
 #ifdef __CUDACC__
         data[problem * between] = Out(x);
 #else
+        if constexpr (__is_same(Out, T)) {
+            if (between == 1 && problem + Lanes<T>::count <= problems) {
+                __builtin_memcpy(data + problem, &x, sizeof x);
+                return;
+            }
+        }
         for (int k = 0; k < Lanes<T>::count && problem + k < problems; ++k)
             data[(problem + k) * between] = Out(x[k]);
 #endif
