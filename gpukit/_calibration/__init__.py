@@ -19,6 +19,7 @@ from gpukit._calibration.sample import draw_sample, lattice_step, working_width
 from gpukit._calibration.screen import Pair, Screen, screen_pair
 from gpukit._checks import one_of, whole_number
 from gpukit._engines import choose_engine
+from gpukit._threads import one_blas_thread
 from gpukit.regression._line import METHODS as LINE_METHODS
 
 METHODS = ("auto", "targets")
@@ -112,7 +113,7 @@ def calibrate(
     declared = inputs.fill_options(nodata, subject, reference)
     step = lattice_step(height, width)
 
-    with choose_engine(engine, pair.subject, memory=memory) as chosen:
+    with choose_engine(engine, pair.subject, memory=memory) as chosen, one_blas_thread():
         lattice = put_pair(chosen, _computed(pair.window(*[slice(None, None, step)] * 2)))
         fills = [
             detect_fill(lattice[k]) if fill == "auto" else fill for k, fill in enumerate(declared)
@@ -142,7 +143,7 @@ def calibrate(
         arrays["invariant"] = arrays["targets"]
         if found.lines is not None:
             arrays["invariant"] = Classifier(screen, found.lines, found.cutoff).invariant(
-                chosen, pair
+                chosen, pair, usable if tuple(usable.shape) == (height, width) else None
             )
 
     names = labels.axes.get("band", range(1, bands + 1))

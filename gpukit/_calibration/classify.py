@@ -20,8 +20,8 @@ class Classifier:
     lines: Lines
     cutoff: float
 
-    def invariant(self, engine: Engine, pair: Pair) -> Array:
-        """(y, x), in the caller's library: lazy if the pair is."""
+    def invariant(self, engine: Engine, pair: Pair, usable: Array | None = None) -> Array:
+        """(y, x), in the caller's library: lazy if the pair is. `usable` saves screening again."""
         if any(map(is_dask_array, pair)):
             return self._lazily(engine, pair)
         bands, height, width = pair.subject.shape
@@ -34,7 +34,8 @@ class Classifier:
                 distances, stack_as([*block.planes(self.screen.bands)], real), lines
             )
             close = xp.reshape(distance <= self.cutoff, (rows.stop - rows.start, width))
-            return {"invariant": close & self.screen.usable(block)}
+            kept = self.screen.usable(block) if usable is None else usable[rows, :]
+            return {"invariant": close & kept}
 
         return engine.map_blocks(work, height, 64 * bands * width, give=True)["invariant"]
 

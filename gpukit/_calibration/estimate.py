@@ -15,7 +15,7 @@ from gpukit._arrays import to_host
 from gpukit._calibration import targets
 from gpukit._calibration.grow import RELATED, grow, regrow, variance_floor
 from gpukit._calibration.lines import Candidates, invariant_cutoff
-from gpukit._calibration.sample import Sample, evenly
+from gpukit._calibration.sample import Sample
 from gpukit._calibration.search import find_start
 from gpukit._engines.base import Engine
 
@@ -55,9 +55,12 @@ def estimate(
         return Estimate(Status.NO_RELATION, correlation, {}, np.zeros(0, np.int64))
 
     # True targets may be a few hundred among millions, so a heavy trim looks at every pixel.
-    searched = xp.nonzero(xp.reshape(usable, (-1,)))[0] if heavy_trim else sample.position
-    searched = searched if heavy_trim else evenly(searched, _TARGET_CANDIDATES)
-    pool = targets.make_pool(engine, sample, grown, searched, options)
+    if heavy_trim:
+        position = xp.nonzero(xp.reshape(usable, (-1,)))[0]
+        searched = position, sample.standardised(position)
+    else:
+        searched = sample.thinned(_TARGET_CANDIDATES)
+    pool = targets.make_pool(engine, sample, grown, *searched, options)
     ones = xp.ones_like(pool.pixels[:1, :])
     if heavy_trim:
         fit, selection = targets.trim(engine, sample, pool, grown, ones, options.count)

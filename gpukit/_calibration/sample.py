@@ -55,6 +55,14 @@ class Sample:
         raw = _gather(self.pair, self.bands, position, self.width)
         return _standardise(raw, self.centre[:, None], self.spread[:, None])
 
+    def thinned(self, size: int) -> tuple[Array, Array]:
+        """The positions and pixels (2 * bands, size) of an evenly spaced part of the sample."""
+        xp, (_, rows, length) = array_namespace(self.tiles), self.tiles.shape
+        chosen = evenly(indices(self.position.shape[0], self.position), size)
+        flat, first = xp.reshape(self.tiles, (-1,)), chosen + chosen // length * (rows - 1) * length
+        pixels = xp.stack([xp.take(flat[k * length :], first) for k in range(rows)])
+        return xp.take(self.position, chosen), pixels
+
     def tile_of(self, position: Array) -> Array:
         xp, length = array_namespace(position), self.tiles.shape[2]
         shape = self.pair.subject.shape[1:]
@@ -88,14 +96,7 @@ def working_width(pair: Pair) -> str:
 def draw_sample(pair: Pair, bands: list[int], usable: Array, size: int, seed: int) -> Sample:
     """At most `size` usable pixels, one from each of as many equal runs of them."""
     xp, width = array_namespace(usable), working_width(pair)
-    position = xp.nonzero(xp.reshape(usable, (-1,)))[0]
-    if (count := position.shape[0]) > size:
-        edges = np.arange(size + 1) * count // size
-        jitter = np.arange(size) * _GOLDEN_RATIO + uniforms(seed, _JITTER, 1, 1)[0]
-        jitter -= np.floor(jitter)
-        chosen = edges[:-1] + (jitter * np.diff(edges)).astype(np.int64)
-        position = xp.take(position, constant(chosen, position))
-    position = _in_tile_order(position, usable.shape)
+    position = _in_tile_order(_spread_over(usable, size, seed), usable.shape)
 
     count = position.shape[0]
     raw = _gather(pair, bands, position[:: 1 + count // 4096], width)
@@ -117,6 +118,18 @@ def draw_sample(pair: Pair, bands: list[int], usable: Array, size: int, seed: in
         row = _standardise(to_float(xp.take(plane, position), width), centre[k], spread[k])
         tiles[:, k, :] = xp.reshape(xp.concat([row, padding]), (-1, length))
     return Sample(pair, bands, width, centre, spread, resolution, position, tiles)
+
+
+def _spread_over(usable: Array, size: int, seed: int) -> Array:
+    xp = array_namespace(usable)
+    position = xp.nonzero(xp.reshape(usable, (-1,)))[0]
+    if (count := position.shape[0]) <= size:
+        return position
+    edges = np.arange(size + 1) * count // size
+    jitter = np.arange(size) * _GOLDEN_RATIO + uniforms(seed, _JITTER, 1, 1)[0]
+    jitter -= np.floor(jitter)
+    jitter *= np.diff(edges)
+    return xp.take(position, constant(edges[:-1] + jitter.astype(np.int64), position))
 
 
 def evenly(values: Array, size: int) -> Array:

@@ -10,7 +10,7 @@ from gpukit._calibration.lines import (
     line_features,
     reduced_major_axes,
 )
-from gpukit._calibration.sample import STARTS, Sample, evenly, uniforms
+from gpukit._calibration.sample import STARTS, Sample, uniforms
 from gpukit._engines.base import Engine
 
 _PIXELS, _STRATA = 4096, 8
@@ -26,7 +26,7 @@ def find_start(engine: Engine, sample: Sample, seed: int) -> Candidates:
     """
     xp, bands = array_namespace(sample.position), len(sample.bands)
     count = min(_PIXELS, sample.position.shape[0] // _STRATA * _STRATA)
-    pixels = sample.standardised(evenly(sample.position, count))
+    _, pixels = sample.thinned(count)
     picks = uniforms(seed, STARTS, 2, _STARTS) * (pixels.shape[1] // 3)
     dark, bright = (constant(row.astype(int), sample.position) for row in picks)
     finalists, scores = [], []

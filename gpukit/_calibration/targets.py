@@ -46,10 +46,14 @@ class Selection(NamedTuple):
 
 
 def make_pool(
-    engine: Engine, sample: Sample, fit: Candidates, position: Array, options: TargetOptions
+    engine: Engine,
+    sample: Sample,
+    fit: Candidates,
+    position: Array,
+    pixels: Array,
+    options: TargetOptions,
 ) -> Pool:
     xp, bands = array_namespace(position), sample.bands
-    pixels = sample.standardised(position)
     agree = engine.run(distances, pixels, fit.lines(sample.width))[0, :] <= invariant_cutoff(
         len(bands)
     )
