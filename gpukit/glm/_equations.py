@@ -7,7 +7,7 @@ from array_api_compat import array_namespace
 
 from cpu_fallback import linalg
 from cpu_fallback.arrays import Array, apply_matrix, diagonal, identity, transpose
-from cpu_fallback.glm_family import Moments
+from cpu_fallback.glm_family import Moments, unit_deviance
 from cpu_fallback.irls import min_pivot
 from cpu_fallback.iteration import State, until_done
 from cpu_fallback.status import Status
@@ -118,9 +118,10 @@ class Equations:
                 energy <= self.tol**2 * xp.sum(point.used, axis=-1) + rounding / point.dispersion
             ) & ~unsettled
             verdict = xp.where(done, int(Status.OK), live["status"])
-            verdict = xp.where(allowed & xp.isnan(energy), int(Status.SINGULAR), verdict)
+            lost = allowed & xp.isnan(energy)  # later than the first step, it has diverged
+            verdict = xp.where(lost & (iteration == 0), int(Status.SINGULAR), verdict)
             live["status"] = xp.where(running, verdict, live["status"])
-            moving = running & (live["status"] == _RUNNING) & (iteration < self.max_iter)
+            moving = running & ~lost & (live["status"] == _RUNNING) & (iteration < self.max_iter)
             swung = (xp.sum(step * live["move"], axis=-1) < 0) & (energy > live["energy"] / 2)
             live["share"] = xp.where(
                 swung & (live["share"] > 0.1), live["share"] / 2, live["share"]
@@ -218,7 +219,7 @@ class Equations:
     ) -> Array:
         """Its dispersion is the independence fit's, so that all correlations share it."""
         xp, at, slopes = array_namespace(sandwich), point.at, point.columns[:, :-1, :]
-        deviances = self.family.deviances(problem.y, at.mean, at.rest, state["k"])
+        deviances = unit_deviance(problem.y, at, self.family.variance, state["k"][:, None])
         trace = xp.sum((slopes @ transpose(slopes)) * sandwich, axis=(1, 2))
         dispersion = self.dispersion or start["pearson"] / xp.sum(point.used, axis=-1)
         return (problem.total(problem.weights * deviances) + 2 * trace) / dispersion
