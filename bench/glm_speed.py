@@ -3,66 +3,78 @@
 python -m bench.glm_speed
 """
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 
 from bench.gene_tables import LOG_RATE, X
 from bench.r import run_r
-from bench.timing import machine, race, ratio
+from bench.timing import Job, Race, report
 from gpukit.glm import fit_gee, fit_glm
 
-ROUNDS, SERIES, SERIES_IN_R = 5, 40_000, 500
-GLM = f"""
+SERIES, SERIES_IN_R, LIBRARIES = 40_000, 500, (1e6, 200)
+GLM = """
 design <- cbind(1, x); family <- poisson()
-one <- function(k) {{
+one <- function(k) {
   fit <- glm.fit(design, y[k, ], family = family, offset = offset)
   c(fit$coefficients, sqrt(diag(chol2inv(fit$qr$qr[1:11, 1:11]))))
-}}
-result <- c(replicate({ROUNDS}, seconds(for (k in 1:nrow(y)) one(k))), one(1))
+}
+result <- c(one(1), seconds(for (k in 1:nrow(y)) one(k)) / nrow(y))
 """
-GEE = f"""
+GEE = """
 suppressMessages(library(geepack))
 one <- function(...) geeglm(y ~ x, binomial, id = groups, corstr = "exchangeable", ...)
 exact <- one(control = geese.control(epsilon = 1e-10))
-result <- c(replicate({ROUNDS}, seconds(one())), coef(exact), sqrt(diag(exact$geese$vbeta)))
+result <- c(coef(exact), sqrt(diag(exact$geese$vbeta)), seconds(one()))
 """
 
 
-def report(title: str, peer: np.ndarray, ours: np.ndarray, fit: list, theirs: np.ndarray) -> None:
-    gap = np.abs(np.concatenate(fit) - theirs).max()
-    print(
-        f"{title}: R {np.median(peer) * 1e3:.3g} ms, ours {np.median(ours) * 1e3:.3g} ms, "
-        f"ratio {ratio(peer, ours)}; coefficients and errors differ by {gap:.0e}"
-    )
-
-
-def poisson(library: float) -> None:
+def counts(library: float, series: int) -> dict[str, np.ndarray]:
     offset = np.full(144, np.log(library))
-    y = np.random.default_rng(0).poisson(np.exp(LOG_RATE + offset), (SERIES, 144))
-    fit = fit_glm(y[:100], X, family="poisson", offset=offset)
-    ours = race({"": lambda: fit_glm(y, X, family="poisson", offset=offset)}, ROUNDS)[""] / SERIES
-    found = run_r(GLM, x=X, y=y[:SERIES_IN_R], offset=offset)
-    title = f"Poisson, 144 x 11, mean count {y.mean():.0f}"
-    report(title, found[:ROUNDS] / SERIES_IN_R, ours, [fit.coef[0], fit.se[0]], found[ROUNDS:])
+    y = np.random.default_rng(0).poisson(np.exp(LOG_RATE + offset), (series, 144))
+    return {"y": y, "offset": offset}
 
 
-def exchangeable() -> None:
-    rng, groups = np.random.default_rng(0), np.arange(40_000) // 8
-    x = rng.normal(size=(40_000, 3))
-    y = x @ [0.5, 0.2, 0] + rng.normal(size=5000)[groups] + rng.logistic(size=40_000) > 0
-    fit = fit_gee(y, x, groups=groups, family="binomial")
-    ours = race({"": lambda: fit_gee(y, x, groups=groups, family="binomial")}, ROUNDS)[""]
-    found = run_r(GEE, x=x, y=y, groups=groups)
-    report(
-        "Binomial GEE, 5,000 clusters of 8",
-        found[:ROUNDS],
-        ours,
-        [fit.coef, fit.se],
-        found[ROUNDS:],
-    )
+def clusters(count: int = 5000) -> dict[str, np.ndarray]:
+    rng, groups = np.random.default_rng(0), np.arange(8 * count) // 8
+    x = rng.normal(size=(groups.size, 3))
+    y = x @ [0.5, 0.2, 0] + rng.normal(size=count)[groups] + rng.logistic(size=groups.size) > 0
+    return {"y": y, "x": x, "groups": groups}
+
+
+def poisson(library: float, times: int) -> Job:
+    y, offset = counts(library, SERIES).values()
+    return partial(fit_glm, np.tile(y, (times, 1)), X, family="poisson", offset=offset)
+
+
+def exchangeable(times: int) -> Job:
+    y, x, groups = clusters(5000 * times).values()
+    return partial(fit_gee, y, x, groups=groups, family="binomial")
+
+
+def in_glm_fit(library: float) -> np.ndarray:
+    """The first fit's coefficients and errors, then the seconds a fit."""
+    return run_r(GLM, x=X, **counts(library, SERIES_IN_R))
+
+
+def races() -> Iterator[Race]:
+    for library, aim in zip(LIBRARIES, ("60", ""), strict=True):
+        name = f"fit_glm, Poisson, 40,000 of 144 × 11{'' if aim else ', low counts'}"
+        ours, peer = partial(poisson, library), lambda size=library: in_glm_fit(size)[-1]
+        yield Race(name, ours, SERIES, "glm.fit", peer, aim, headline=bool(aim))
+    name = "fit_gee, binomial, 5,000 clusters of 8"
+    yield Race(name, exchangeable, 1, "geeglm", lambda: run_r(GEE, **clusters())[-1], "5")
+
+
+def differences() -> Iterator[float]:
+    for library in LIBRARIES:
+        fit = poisson(library, 1)()
+        yield np.abs(np.r_[fit.coef[0], fit.se[0]] - in_glm_fit(library)[:-1]).max()
+    fit = exchangeable(1)()
+    yield np.abs(np.r_[fit.coef, fit.se] - run_r(GEE, **clusters())[:-1]).max()
 
 
 if __name__ == "__main__":
-    print(machine())
-    poisson(1e6)
-    poisson(200)
-    exchangeable()
+    report(races())
+    print("Coefficients and errors differ from R's by", *(f"{gap:.0e}" for gap in differences()))

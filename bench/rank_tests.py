@@ -1,19 +1,17 @@
 """Speed beside SciPy and pyMannKendall, and memory: `python -m bench.rank_tests`."""
 
-import os
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 import pymannkendall
 from scipy import stats
 
-from bench.timing import machine, race, ratio
+from bench.timing import Job, Race, report, timed
 from gpukit import mann_kendall, pettitt, trend
-from gpukit._text import table
 
-THREADS, BUDGET = 2, 64_000_000
+VALUES, BUDGET = 2_400_000, 64_000_000
 theil_sen = partial(trend, method="theil-sen")
 
 
@@ -28,38 +26,39 @@ def looped(test: Callable[[np.ndarray], object], y: np.ndarray) -> None:
         test(series)
 
 
-def speed(dates: int) -> list[list[object]]:
-    """Each side gets the layout that suits it. The peers have one thread."""
-    rng, time = np.random.default_rng(0), np.arange(float(dates))
-    cube = rng.standard_t(4, size=(dates, 2_400_000 // dates)) + 0.01 * time[:, None]
-    rows, peer = np.ascontiguousarray(cube.T), pymannkendall
-    contests = {
-        "Theil-Sen; SciPy theilslopes": (
-            theil_sen,
-            partial(stats.theilslopes, x=time, axis=1),
-            400,
-        ),
-        "Pettitt; rankdata and cumsum": (pettitt, ranks_and_sums, len(rows)),
-        "Mann-Kendall; pyMannKendall": (mann_kendall, partial(looped, peer.original_test), 60),
-        "  seasonal": (
-            lambda y, _: mann_kendall(y, seasons=4),
-            partial(looped, partial(peer.seasonal_test, period=4)),
-            60,
-        ),
-        "  Hamed-Rao": (
-            partial(mann_kendall, correction="hamed-rao"),
-            partial(looped, peer.hamed_rao_modification_test),
-            60,
-        ),
-    }
-    found = []
-    for name, (ours, theirs, count) in contests.items():
-        ours(cube[:, :99], time)
-        seconds = race({"ours": partial(ours, cube, time), "peer": partial(theirs, rows[:count])})
-        each, peers = seconds["ours"] / len(rows), seconds["peer"] / count
-        micro = (f"{1e6 * np.median(s):.2f}" for s in (each, peers))
-        found.append([name, dates, *micro, ratio(peers, each)])
-    return found
+def simulate(dates: int, series: int) -> tuple[np.ndarray, np.ndarray]:
+    time = np.arange(float(dates))
+    return np.random.default_rng(0).standard_t(4, (dates, series)) + 0.01 * time[:, None], time
+
+
+def on_cube(test: Callable[..., object], dates: int, times: int) -> Job:
+    cube, time = simulate(dates, VALUES // dates)
+    return partial(test, np.tile(cube, times), time)
+
+
+def on_rows(test: Callable[[np.ndarray], object], dates: int, series: int) -> float:
+    """The peers get the layout that suits them."""
+    return timed(partial(test, np.ascontiguousarray(simulate(dates, series)[0].T)), series)
+
+
+def races() -> Iterator[Race]:
+    plain = partial(looped, pymannkendall.original_test)
+    seasonal = partial(looped, partial(pymannkendall.seasonal_test, period=4))
+    corrected = partial(looped, pymannkendall.hamed_rao_modification_test)
+    in_seasons = lambda y, _: mann_kendall(y, seasons=4)  # noqa: E731
+    hamed_rao = partial(mann_kendall, correction="hamed-rao")
+    for dates in (40, 120):
+        slopes, series = partial(stats.theilslopes, x=np.arange(dates), axis=1), VALUES // dates
+        for name, ours, peer, theirs, count, aim in (
+            ("Theil-Sen trend", theil_sen, "SciPy theilslopes", slopes, 400, "40"),
+            ("pettitt", pettitt, "rankdata, cumsum", ranks_and_sums, series, "4"),
+            ("mann_kendall", mann_kendall, "pyMannKendall", plain, 60, "500"),
+            ("mann_kendall, seasonal", in_seasons, "pyMannKendall", seasonal, 60, ""),
+            ("mann_kendall, Hamed-Rao", hamed_rao, "pyMannKendall", corrected, 60, ""),
+        ):
+            prepare, timer = partial(on_cube, ours, dates), partial(on_rows, theirs, dates, count)
+            job = f"{name}, {series:,} of {dates}"
+            yield Race(job, prepare, series, peer, timer, aim, headline=bool(aim))
 
 
 def peak_memory() -> str:
@@ -74,7 +73,5 @@ def peak_memory() -> str:
 
 
 if __name__ == "__main__":
-    os.environ["GPUKIT_THREADS"] = str(THREADS)
-    print(machine())
-    header = ["float64; peer", "dates", "µs a series", "peer's", "times the peer"]
-    print(table(header, speed(40) + speed(120)), peak_memory(), sep="\n")
+    report(races())
+    print(peak_memory())

@@ -1,11 +1,12 @@
 """Rank, quantile and censored fits beside R's rq and conquer, on simulated data.
 
-python -m bench.smoothed_speed [batch] [long] [growth] [million-rank] [million-aft]
+python -m bench.smoothed_speed [races] [growth] [million-rank] [million-aft]
 """
 
 import resource
 import sys
 import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -13,10 +14,8 @@ from multiprocessing import get_context
 import numpy as np
 
 from bench.r import run_r
-from bench.timing import machine, race, ratio
+from bench.timing import Job, Race, machine, report
 from gpukit.regression import fit_aft, fit_quantile, fit_rank
-
-ROUNDS = 5
 
 
 def simulated(series: tuple[int, ...], length: int, covariates: int) -> tuple[np.ndarray, ...]:
@@ -25,49 +24,53 @@ def simulated(series: tuple[int, ...], length: int, covariates: int) -> tuple[np
     return x.sum(axis=1) + rng.standard_t(3, size=(*series, length)), x
 
 
-def batch() -> None:
-    y, x = simulated((2000,), 150, 1)
-    code = f"""
+def in_rq() -> float:
+    y, x = simulated((200,), 150, 1)
+    code = """
     suppressMessages(library(quantreg))
     each <- function() seconds(for (k in 1:200) summary(rq(y[k, ] ~ x), se = "nid")) / 200
-    result <- suppressWarnings(replicate({ROUNDS}, each()))"""
-    peer = run_r(code, y=y[:200], x=x)
-    jobs = {
-        "quantile": lambda: fit_quantile(y, x),
-        "quantile, exact": lambda: fit_quantile(y, x, smooth=False),
-        "rank": lambda: fit_rank(y, x),
-        "rank, exact": lambda: fit_rank(y, x, smooth=False),
-    }
-    print(f"2,000 series of 150; rq with its summary (1 thread): {np.median(peer) * 1e6:.0f} µs")
-    for name, seconds in race(jobs, ROUNDS).items():
-        each = seconds / len(y)
-        print(f"  {name}: {np.median(each) * 1e6:.0f} µs a fit, {ratio(peer, each)} times rq")
+    result <- suppressWarnings(replicate(2, each()))"""
+    return run_r(code, y=y, x=x)[1]
 
 
-def long() -> None:
+def in_conquer() -> float:
     y, x = simulated((), 100_000, 5)
-    code = f"""
-    suppressMessages(library(conquer))
-    result <- replicate({ROUNDS}, seconds(conquer(x, y)))"""
-    peer = run_r(code, y=y, x=x)
-    ours = race({"quantile": lambda: fit_quantile(y, x)}, ROUNDS)["quantile"]
-    print(f"One quantile fit of 100,000 x 5, with errors: {np.median(ours) * 1e3:.0f} ms")
-    print(f"  conquer, without errors: {np.median(peer) * 1e3:.0f} ms; {ratio(peer, ours)} times")
+    code = "suppressMessages(library(conquer)); result <- replicate(3, seconds(conquer(x, y)))"
+    return np.median(run_r(code, y=y, x=x))
+
+
+def batch(fit: Callable[..., object], smooth: bool, times: int) -> Job:
+    return partial(fit, *simulated((2000 * times,), 150, 1), smooth=smooth)
+
+
+def long_fit(method: str, length: int, times: int = 1) -> Job:
+    y, x = simulated((), length * times, 5)
+    if method != "aft":
+        return partial({"rank": fit_rank, "quantile": fit_quantile}[method], y, x)
+    limit = np.random.default_rng(1).gamma(2, size=len(y)) - 1
+    return partial(fit_aft, np.exp(np.minimum(y, limit)), x, event=y <= limit)
+
+
+def races() -> Iterator[Race]:
+    for fit, aim in ((fit_quantile, "30"), (fit_rank, "5")):
+        name = f"{fit.__name__}, 2,000 of 150 × 2"
+        yield Race(name, partial(batch, fit, True), 2000, "rq, summary", in_rq, aim)
+        exact = partial(batch, fit, False)
+        yield Race(f"{name}, exact", exact, 2000, "rq, summary", in_rq, headline=False)
+    ours = partial(long_fit, "quantile", 100_000)
+    yield Race("fit_quantile, one of 100,000 × 6", ours, 1, "conquer", in_conquer, "1")
+    for method in ("rank", "aft"):
+        name, ours = f"fit_{method}, one of 10,000 × 6", partial(long_fit, method, 10_000)
+        yield Race(name, ours, aim="× 40; 1 GB", large_peak=True)
 
 
 def one_fit(method: str, length: int) -> tuple[float, float, float]:
     """Seconds, processor seconds, and the peak gigabytes of the whole process."""
-    y, x = simulated((), length, 5)
-    limit = np.random.default_rng(1).gamma(2, size=length) - 1
-    times, event = np.exp(np.minimum(y, limit)), y <= limit
 
     def fit(rows: int) -> np.ndarray:
+        job = long_fit(method, rows)
         start = np.array([time.perf_counter(), time.process_time()])
-        if method == "rank":
-            result = fit_rank(y[:rows], x[:rows])
-        else:
-            result = fit_aft(times[:rows], x[:rows], event=event[:rows])
-        assert result.status == 0
+        assert job().status == 0
         return np.array([time.perf_counter(), time.process_time()]) - start
 
     fit(100)
@@ -88,8 +91,7 @@ def growth(methods: tuple[str, ...], lengths: tuple[int, ...]) -> None:
 
 
 PARTS = {
-    "batch": batch,
-    "long": long,
+    "races": lambda: report(races()),
     "growth": partial(growth, ("rank", "aft"), (10_000, 100_000)),
     "million-rank": partial(growth, ("rank",), (10**6,)),
     "million-aft": partial(growth, ("aft",), (10**6,)),
@@ -97,5 +99,5 @@ PARTS = {
 
 if __name__ == "__main__":
     print(machine())
-    for part in sys.argv[1:] or ("batch", "long", "growth"):
+    for part in sys.argv[1:] or ("races", "growth"):
         PARTS[part]()

@@ -1,73 +1,107 @@
-"""Speed beside nrt, statsmodels and IR-MAD: `python -m bench.speed`. Needs GPUKIT_DATA."""
+"""fit_m and calibrate beside nrt, statsmodels and IR-MAD: `python -m bench.speed`.
+
+The series are simulated. Calibration is left out unless GPUKIT_DATA is set.
+"""
 
 import os
-from functools import partial
+import sys
+from collections.abc import Iterator
+from functools import cache, partial
+from typing import Any
 
 import numba
 import numpy as np
 import statsmodels.api as sm
 from nrt.fit_methods import rirls
-from threadpoolctl import threadpool_limits
 
 from bench import scenes
 from bench.irmad import irmad
-from bench.timing import machine, race, ratio
+from bench.timing import THREADS, Job, Race, report, timed
 from gpukit import calibrate
-from gpukit._text import table
 from gpukit.regression import fit_m
 
-THREADS, SERIES = 2, 100_000
+SERIES, SHAPES, CALLS = 100_000, ((40, 2), (120, 4)), 100
 
 
-def statsmodels_loop(y: np.ndarray, design: np.ndarray) -> None:
-    for series in y.T:
-        sm.RLM(series, design, sm.robust.norms.TukeyBiweight(), missing="drop").fit()
-
-
-def regression(dates: int, terms: int) -> str:
-    rng = np.random.default_rng(0)
+def simulate(dates: int, terms: int, series: int) -> tuple[np.ndarray, np.ndarray]:
+    """Series (dates, series) with 15% gaps and 10% outliers, and their design."""
+    rng, distinct = np.random.default_rng(0), min(series, SERIES)
     t = np.sort(rng.uniform(-5, 5, dates))
     design = np.column_stack(
         [np.ones(dates), t, np.cos(2 * np.pi * t), np.sin(2 * np.pi * t)][:terms]
     )
-    y = design @ rng.normal(size=(terms, SERIES)) + rng.normal(size=(dates, SERIES))
+    y = design @ rng.normal(size=(terms, distinct)) + rng.normal(size=(dates, distinct))
     y += (rng.random(y.shape) < 0.1) * rng.normal(0, 10, y.shape)
     y[rng.random(y.shape) < 0.15] = np.nan
-    fit = partial(fit_m, X=design[:, 1:], loss="bisquare", axis=0)
-    apart = np.median(np.abs(rirls(design, y[:, :999].copy())[0].T - fit(y[:, :999]).coef))
-
-    jobs = {
-        "nrt rirls": (SERIES, partial(rirls, design, y)),
-        "native, float64": (SERIES, partial(fit, y, engine="native")),
-        "native, float32": (SERIES, partial(fit, y.astype("f4"), engine="native")),
-        "numpy, float64": (10_000, partial(fit, y[:, :10_000], engine="numpy")),
-        "statsmodels RLM, 1 thread": (100, partial(statsmodels_loop, y[:, :100], design)),
-    }
-    seconds = race({name: job for name, (_, job) in jobs.items()}, rounds=3)
-    each = {name: seconds[name] / count for name, (count, _) in jobs.items()}
-    rows = [[k, f"{1e6 * np.median(v):.2f}", ratio(each["nrt rirls"], v)] for k, v in each.items()]
-    header = [f"Bisquare, {dates} dates x {terms} terms", "µs a series", "times nrt"]
-    return f"{table(header, rows)}\nMedian difference from nrt's coefficients: {apart:.1g}"
+    return np.tile(y, series // distinct), design
 
 
-def calibration() -> str:
-    pair = scenes.read_pair("nanjing")
-    calibrate(*pair, replicates=0)
-    seconds = race(
-        {
-            "IR-MAD": partial(irmad, *pair),
-            "calibrate, replicates=0": partial(calibrate, *pair, replicates=0),
-            "calibrate, 200 replicates": partial(calibrate, *pair),
-        }
-    )
-    rows = [[k, f"{np.median(v):.3f}", ratio(seconds["IR-MAD"], v)] for k, v in seconds.items()]
-    return table(["nanjing, 6 x 800 x 800", "seconds", "times IR-MAD"], rows)
+def batch(shape: tuple[int, int], series: int, width: str, engine: str, times: int) -> Job:
+    y, design = simulate(*shape, series * times)
+    y = y.astype(width, copy=False)
+    return partial(fit_m, y, design[:, 1:], loss="bisquare", axis=0, engine=engine)
+
+
+def one_at_a_time(times: int) -> Job:
+    y, design = simulate(40 * times, 2, CALLS)
+    return lambda: [fit_m(series, design[:, 1:], loss="bisquare") for series in y.T]
+
+
+def in_nrt(shape: tuple[int, int], series: int = 10_000) -> float:
+    y, design = simulate(*shape, series)
+    numba.set_num_threads(min(THREADS, numba.config.NUMBA_NUM_THREADS))
+    rirls(design, y[:, :10].copy())  # compiles
+    return timed(partial(rirls, design, y), series)
+
+
+def in_statsmodels(shape: tuple[int, int]) -> float:
+    (y, design), norm = simulate(*shape, CALLS), sm.robust.norms.TukeyBiweight()
+    return timed(lambda: [sm.RLM(v, design, norm, missing="drop").fit() for v in y.T], CALLS)
+
+
+def nanjing(times: int, **options: Any) -> Job:
+    pair = (np.tile(scene, times) for scene in scenes.read_pair("nanjing"))
+    return partial(calibrate, *pair, **options)
+
+
+def races() -> Iterator[Race]:
+    for shape in SHAPES:
+        size = "{} × {}".format(*shape)
+        for width, aim in (("float64", "25"), ("float32", "40")):
+            ours, peer = partial(batch, shape, SERIES, width, "native"), partial(in_nrt, shape)
+            name = f"fit_m, 100,000 of {size}, {width}"
+            yield Race(name, ours, SERIES, "nrt rirls", peer, aim, THREADS)
+        ours, peer = partial(batch, shape, 5000, "float64", "numpy"), partial(in_statsmodels, shape)
+        name = f"fit_m, 5,000 of {size}, numpy engine"
+        yield Race(name, ours, 5000, "statsmodels RLM", peer, "20")
+
+    peer = partial(in_statsmodels, SHAPES[0])
+    yield Race("fit_m, one series of 40 × 2", one_at_a_time, CALLS, "statsmodels RLM", peer, "1")
+    ours = partial(batch, SHAPES[1], SERIES, "float64", "native")
+    same = cache(ours)
+    name = "fit_m, 100,000 of 120 × 4, threads"
+    yield Race(name, ours, SERIES, "itself", lambda: timed(same(1), SERIES), "1.7")
+
+    if "GPUKIT_DATA" not in os.environ:
+        print("GPUKIT_DATA is not set, so calibrate is left out", file=sys.stderr)
+        return
+    for replicates, aim in ((0, "25"), (200, "1")):
+        yield Race(
+            f"calibrate, nanjing, {replicates} replicates",
+            partial(nanjing, replicates=replicates),
+            peer="IR-MAD",
+            time_peer=lambda: timed(partial(irmad, *scenes.read_pair("nanjing"))),
+            aim=aim,
+            peer_threads=THREADS,
+        )
+
+
+def difference_from_nrt(shape: tuple[int, int]) -> float:
+    y, design = simulate(*shape, 1000)
+    ours = batch(shape, 1000, "float64", "native", 1)()
+    return np.median(np.abs(rirls(design, y)[0].T - ours.coef))
 
 
 if __name__ == "__main__":
-    os.environ["GPUKIT_THREADS"] = str(THREADS)
-    numba.set_num_threads(THREADS)
-    with threadpool_limits(THREADS):
-        print(f"{machine()}; Numba and BLAS: {THREADS} threads\n")
-        for study in (partial(regression, 40, 2), partial(regression, 120, 4), calibration):
-            print(study(), end="\n\n", flush=True)
+    report(races())
+    print(f"Median difference from nrt's coefficients: {max(map(difference_from_nrt, SHAPES)):.1g}")
