@@ -42,7 +42,7 @@ def test_each_host_build(build, monkeypatch):
 def test_a_wrong_kernel_fails_the_comparison(engine, monkeypatch):
     launcher = LAUNCHERS[irls]
     monkeypatch.setitem(LAUNCHERS, irls, lambda *a, c, **k: launcher(*a, c=c * 1.001, **k))
-    case = next(c for c in CASES if c.quick and c.width == "float64")
+    case = next(c for c in CASES if c.operation is irls and c.quick and c.width == "float64")
     assert not _selftest.check(case, engine).passed
 
 
