@@ -155,11 +155,11 @@ def _tile_order(position: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _in_tile_order(position: Array, shape: tuple[int, ...]) -> Array:
-    """Sorting the keys and undoing them is several times quicker than `argsort`."""
+    """Sorting the keys and undoing them beats `argsort`; a stable sort merges the rows' runs."""
     xp, strip = array_namespace(position), _strip_height(shape)
-    narrow = (shape[0] + strip) * shape[1] < 2**31  # 32-bit keys sort far faster
+    narrow = (shape[0] + strip) * shape[1] < 2**31  # half the bytes to move
     keys = _tile_order(xp.astype(position, xp.int32) if narrow else position, shape)
-    return xp.astype(_transposed(xp.sort(keys, stable=False), shape[1], strip), position.dtype)
+    return xp.astype(_transposed(xp.sort(keys, stable=True), shape[1], strip), position.dtype)
 
 
 def _transposed(position: Array, rows: int, columns: int) -> Array:
