@@ -26,11 +26,11 @@ def headline_races() -> Iterator[Race]:
             yield from (r for r in import_module(f"bench.{path.stem}").races() if r.headline)
 
 
-def peak_megabytes(job: Job) -> str:
+def traced(job: Job) -> tuple[float, str]:
+    """Seconds, and the peak of the megabytes allocated."""
     tracemalloc.start()
     try:
-        job()
-        return figure(round(tracemalloc.get_traced_memory()[1] / 1e6, 1))
+        return timed(job), figure(round(tracemalloc.get_traced_memory()[1] / 1e6, 1))
     finally:
         tracemalloc.stop()
 
@@ -38,12 +38,13 @@ def peak_megabytes(job: Job) -> str:
 def measure(entry: Race, *, quick: bool) -> list[str]:
     row, seconds = run(entry, 1 if quick else ROUNDS)
     with threads(THREADS):
-        peak = peak_megabytes(entry.prepare(1))
+        row.append(traced(entry.prepare(1))[1])
         if quick:
-            return [*row, peak, ""]
-        large = entry.prepare(10)
-        growth = f"× {timed(large) / seconds:.1f}"
-        return [*row, peak, f"{growth}; {peak_megabytes(large)} MB" if entry.large_peak else growth]
+            return [*row, ""]
+        if not entry.large_peak:
+            return [*row, f"× {timed(entry.prepare(10)) / seconds:.1f}"]
+        longer, peak = traced(entry.prepare(10))  # tracing can only overstate the growth
+        return [*row, f"× {longer / seconds:.1f}; {peak} MB"]
 
 
 def markdown(cells: list[str]) -> str:

@@ -17,6 +17,7 @@ from gpukit._engines import ENGINES
 from gpukit._text import table
 
 THREADS, ROUNDS = 2, 3
+_ENOUGH_SECONDS = 8  # a race that has taken this long stops after two rounds
 Job = Callable[[], object]
 
 
@@ -93,12 +94,16 @@ def run(entry: Race, rounds: int = ROUNDS) -> tuple[list[str], float]:
     job, ours, theirs = entry.prepare(1), np.zeros(rounds), np.zeros(rounds)
     with threads(THREADS):
         job()
+    start = time.perf_counter()
     for k in range(rounds):
         with threads(THREADS):
             ours[k] = timed(job, entry.fits)
         if entry.time_peer:
             with threads(entry.peer_threads):
                 theirs[k] = entry.time_peer()
+        if k and time.perf_counter() - start > _ENOUGH_SECONDS:
+            ours, theirs = ours[: k + 1], theirs[: k + 1]
+            break
     beside = ["", "", ""]
     if entry.time_peer:
         peer = f"{entry.peer} ({entry.peer_threads})"
