@@ -11,8 +11,9 @@ import gpukit
 
 HEAD = """# API reference
 
-Every public name, with its signature. `help()` gives each one's parameters and fields in full. Names
-that are not here are private. `docs/write_api.py` writes this page, and a test keeps it current.
+Every public name, with its signature. `help()` gives each one's parameters and fields in full.
+Names that are not here are private.
+`docs/write_api.py` writes this page, and a test keeps it current.
 
 | Common option | Meaning |
 |---|---|

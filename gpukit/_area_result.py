@@ -34,7 +34,7 @@ class AreaResult(Result):
         value, se = (getattr(self, name) for name in self._shown)
         return t_interval(self._labels, value, se, self.df, level, "area")
 
-    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+    def to_pandas(self, level: float = 0.95) -> pd.DataFrame:
         """A DataFrame with a row for each area, and for each series of a batch."""
         dataset = self.to_xarray().compute()
         dims, bounds = dataset["status"].dims, to_host(self.conf_int(level))
@@ -46,7 +46,7 @@ class AreaResult(Result):
 
     def summary(self, level: float = 0.95) -> str:
         """A table of the first areas."""
-        frame = self.to_frame(level)
+        frame = self.to_pandas(level)
         columns = ["count", *self._shown, "lower", "upper", "total", "total_se"]
         shown = frame[[name for name in frame if name in columns]].dropna(axis=1, how="all")
         shown = shown.head(_ROWS_SHOWN).reset_index()

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -42,6 +42,19 @@ def between(name: str, value: Any, low: float, high: float = math.inf) -> float:
         wanted = f"finite and above {low:g}" if high == math.inf else f"in ({low:g}, {high:g})"
         raise ValueError(f"{name} must be {wanted}; got {value}")
     return float(value)
+
+
+def position_in(
+    shape: tuple[int, ...], index: Any, what: str = "series of a batch"
+) -> tuple[int, ...]:
+    """`index` as a tuple that picks one member of `shape`. None will do if that has no axes."""
+    given = () if index is None else index if isinstance(index, Iterable) else (index,)
+    position = tuple(given)
+    if len(position) != len(shape) or not all(
+        isinstance(k, Integral) and -n <= int(k) < n for k, n in zip(position, shape, strict=True)
+    ):
+        raise ValueError(f"index must pick one {what} of shape {shape}; got {index}")
+    return tuple(map(int, position))
 
 
 def byte_count(name: str, value: Any) -> int:

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace, is_dask_array
+from array_api_compat import is_dask_array
 
 from cpu_fallback.arrays import Array, transpose
 from gpukit._arrays import device_of, float_width, move, to_float, to_host
-from gpukit._checks import between
+from gpukit._estimates import t_interval
 from gpukit._estimator import Estimator
 from gpukit._model import Model
 from gpukit._result import Result, bare, output, tally
-from gpukit._special import t_pvalue, t_quantile
+from gpukit._special import t_pvalue
 from gpukit._text import Text, table
 
 _SUMMARY_FIGURES = {"c": "c", "r_squared": "robust R²"}  # which only some fits have
@@ -57,13 +57,8 @@ class Fit(Result):
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Confidence intervals (..., p, 2), from Student's t with `df` degrees of freedom."""
-        level = between("level", level, 0, 1)
-        coef, se = bare(self.coef), bare(self.se)
-        with device_of(coef):
-            margin = t_quantile((1 + level) / 2, bare(self.df))[..., None] * se
-            bounds = array_namespace(coef).stack([coef - margin, coef + margin], axis=-1)
-        labels = self._labels.with_axes(bound=["lower", "upper"])
-        return labels.wrap("conf_int", bounds, ("term", "bound"))
+        df = bare(self.df)[..., None]
+        return t_interval(self._labels, self.coef, self.se, df, level, "term")
 
     def predict(self, X: Any = None) -> Array:
         """Values (..., n) of the model at `X`, given as it was to the fit; by default, the data.

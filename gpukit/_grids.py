@@ -73,13 +73,3 @@ def check_same_grid(first: Any, second: Any, names: str) -> None:
         centres = ours.reshape(theirs.size, -1).mean(axis=1)
         if np.abs(centres - theirs).max() > 0.01 * np.abs(np.diff(ours.astype(float))).min():
             raise ValueError(f"{names} differ in {dim!r}; their pixels must cover the same ground")
-
-
-def position_in(shape: tuple[int, ...], index: Any, what: str) -> tuple[int, ...]:
-    """`index` as a tuple that picks one member of `shape`. None will do if that has no axes."""
-    position = () if index is None else tuple(np.atleast_1d(index).tolist())
-    if len(position) != len(shape) or not all(
-        isinstance(k, int) and -n <= k < n for k, n in zip(position, shape, strict=True)
-    ):
-        raise ValueError(f"index must pick one {what} of shape {shape}; got {index}")
-    return position

@@ -1,12 +1,12 @@
 """The result of a test of each pixel's series."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from cpu_fallback.arrays import Array
-from gpukit._fit import Fit, _quantiles
+from gpukit._fit import _quantiles
 from gpukit._result import Result, output, tally
 from gpukit._text import Text, table
 
@@ -33,6 +33,3 @@ class PixelTest(Result):
             rows = [[column.item()] for column in columns]
         body = table(["", *header], ([name, *row] for name, row in zip(names, rows, strict=True)))
         return Text("\n".join([f"{self.method} ({self.engine} engine)", note, "", body]))
-
-    def _on_host(self: Any, *names: str) -> list[np.ndarray]:
-        return Fit._on_host(self, *names)

@@ -89,3 +89,8 @@ def refuses(gpukit_cli, tmp_path):
         return line
 
     return run
+
+
+def pytest_collection_modifyitems(items):
+    """The long compilations go first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_shim.py", "test_nvrtc.py"))

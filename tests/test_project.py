@@ -10,8 +10,13 @@ from pathlib import Path
 import pytest
 
 import gpukit
+from gpukit._discovery import topics
 
 ROOT = Path(__file__).parents[1]
+ESTIMATORS = [
+    "_calibration",
+    *sorted(p.parent.name for p in ROOT.glob("gpukit/[a-z]*/__init__.py")),
+]
 
 
 @pytest.fixture(autouse=True)
@@ -50,13 +55,14 @@ def test_manual_code_runs_and_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_docstring_examples():
-    regressions = (getattr(gpukit.regression, name) for name in gpukit.regression.__all__)
+@pytest.mark.parametrize("module", [gpukit, *topics("gpukit")], ids=lambda module: module.__name__)
+def test_public_names_are_documented_and_their_examples_run(module):
     runner = doctest.DocTestRunner()
-    for function in filter(callable, (gpukit.calibrate, gpukit.trend, *regressions)):
-        for test in doctest.DocTestFinder().find(function):
+    for public in filter(callable, (getattr(module, name) for name in module.__all__)):
+        assert public.__doc__, public
+        for test in doctest.DocTestFinder().find(public):
             runner.run(test)
-    assert runner.tries > 0 and runner.failures == 0
+    assert runner.failures == 0
 
 
 def test_the_api_reference_is_current():
@@ -78,9 +84,8 @@ def test_every_package_is_shipped():
     ("package", "forbidden"),
     [
         ("cpu_fallback", "gpukit"),
-        ("gpukit/_engines", r"gpukit\.(regression|_calibration|_files|_plots|_cli)"),
-        ("gpukit/regression", r"gpukit\.(_files|_plots|_cli)"),
-        ("gpukit/_calibration", r"gpukit\.(_files|_plots|_cli)"),
+        ("gpukit/_engines", rf"gpukit\.({'|'.join(ESTIMATORS)}|_files|_plots|_cli)"),
+        *((f"gpukit/{name}", r"gpukit\.(_files|_plots|_cli)") for name in ESTIMATORS),
         ("gpukit/_files", r"gpukit\._cli"),
     ],
 )

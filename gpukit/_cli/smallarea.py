@@ -206,7 +206,7 @@ def _renamed(found: AreaEstimates, names: np.ndarray) -> AreaEstimates:
 def _frame(
     found: AreaEstimates, level: float, names: np.ndarray | None, size: str | None
 ) -> pd.DataFrame:
-    frame = found.to_frame(level).reset_index()
+    frame = found.to_pandas(level).reset_index()
     if names is not None:
         frame.insert(1, "name", names)
     if size:

@@ -21,6 +21,8 @@ Collect = Callable[[slice, Arrays], None]
 HOST_MEMORY = 256_000_000
 # Blocks smaller than this spend more time in Python than threads can win back.
 _WORTH_A_THREAD = 1_000_000
+# A thread's share is split further, to even out the load, only into blocks of this size.
+_WORTH_A_SPLIT = 16_000_000
 
 
 class EngineError(RuntimeError):
@@ -105,7 +107,8 @@ class Engine:
             threads = 1
         step = max(1, self.memory // (threads * row_bytes))
         if threads > 1:
-            share = -(-rows // (threads * self.blocks_per_thread))
+            blocks = min(self.blocks_per_thread, rows * row_bytes // (threads * _WORTH_A_SPLIT))
+            share = -(-rows // (threads * max(1, blocks)))
             step = min(step, max(share, _WORTH_A_THREAD // row_bytes))
 
         def one_block(span: slice) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpukit._arrays import to_host
+from gpukit._checks import position_in
 from gpukit._plots.canvas import NotebookFigure, literal
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ def interval_figure(
     result: "AreaResult", index: _Index, level: float, quantity: str = ""
 ) -> NotebookFigure:
     """The areas from highest estimate to lowest, each with its interval."""
-    index = _checked(index, tuple(result.status.shape[:-1]))
+    index = position_in(tuple(result.status.shape[:-1]), index)
     value, bounds, count = (
         to_host(array)[index]
         for array in (getattr(result, result._shown[0]), result.conf_int(level), result.count)
@@ -61,7 +62,7 @@ def interval_figure(
 
 def fence_figure(fence: "Fence", index: _Index) -> NotebookFigure:
     """p* against the cut-off, coloured by the model that most replicates pick."""
-    index = _checked(index, tuple(fence.status.shape))
+    index = position_in(tuple(fence.status.shape), index)
     names = ("cutoffs", "curve", "favourite", "choice", "cutoff", "p_star", "plateau")
     cutoffs, curve, favourite, choice, cutoff, p_star, plateau = (
         to_host(getattr(fence, name))[index] for name in names
@@ -83,12 +84,3 @@ def fence_figure(fence: "Fence", index: _Index) -> NotebookFigure:
     axes.set_xlim(left=0)
     figure.legend(frameon=False, loc="outside lower left", fontsize="small")
     return figure
-
-
-def _checked(index: _Index, batch: tuple[int, ...]) -> tuple[int, ...]:
-    picked = () if index is None else tuple(np.atleast_1d(index).astype(int).tolist())
-    if len(picked) != len(batch) or any(
-        not -n <= k < n for k, n in zip(picked, batch, strict=True)
-    ):
-        raise ValueError(f"index must pick one series of a batch of shape {batch}; got {index}")
-    return picked

@@ -6,7 +6,7 @@ import numpy as np
 
 from cpu_fallback.status import Status
 from gpukit._plots.canvas import NotebookFigure
-from gpukit._plots.fits import _one, checked_index
+from gpukit._plots.parts import checked_index, one_series
 from gpukit._result import bare
 
 _MOST_LEVELS = 6
@@ -14,7 +14,7 @@ _MOST_LEVELS = 6
 
 def fit_figure(fit: Any, index: Any) -> NotebookFigure:
     index, basis, figure = checked_index(fit, index), fit.basis, NotebookFigure(11, 4.6)
-    status, nugget = (_one(bare(field), index, 0) for field in (fit.status, fit.nugget))
+    status, nugget = (one_series(bare(field), index, 0) for field in (fit.status, fit.nugget))
     figure.suptitle(f"Fixed rank, {fit.method}: {Status(int(status)).name}, nugget {nugget:.4g}")
     knots, matrix = figure.subplots(1, 2, width_ratios=[3, 2])
 
@@ -30,7 +30,7 @@ def fit_figure(fit: Any, index: Any) -> NotebookFigure:
     knots.set_aspect("equal", adjustable="box" if basis.lonlat else "datalim")
     figure.legend(loc="outside lower left", ncols=3, frameon=False)
 
-    covariance = _one(bare(fit.covariance), index, 2)
+    covariance = one_series(bare(fit.covariance), index, 2)
     sd = np.sqrt(np.diag(covariance))
     correlation = covariance / np.where(sd > 0, sd, np.nan) / np.where(sd > 0, sd, np.nan)[:, None]
     image = matrix.imshow(correlation, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")

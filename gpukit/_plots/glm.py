@@ -7,7 +7,7 @@ import numpy as np
 from cpu_fallback.status import Status
 from gpukit._arrays import to_host
 from gpukit._plots.canvas import NotebookFigure, literal
-from gpukit._plots.fits import _DATA, _FIT, _OUTLIER, _one
+from gpukit._plots.parts import DATA, FIT, OUTLIER, checked_index, one_series
 from gpukit._result import bare
 
 if TYPE_CHECKING:
@@ -17,18 +17,16 @@ if TYPE_CHECKING:
 
 def series_figure(fit: "LinkedFit", index: int | tuple[int, ...]) -> NotebookFigure:
     """Data with the fitted mean, and Pearson's residuals against that mean."""
-    index, batch = tuple(np.atleast_1d(index).astype(int).tolist()), tuple(fit.status.shape)
-    if len(index) != len(batch) or any(not -n <= k < n for k, n in zip(index, batch, strict=True)):
-        raise ValueError(f"index must pick one series of a batch of shape {batch}; got {index}")
+    index = checked_index(fit, index)
     model, family = fit._model, fit._family
     y, offset, weights, coef = (
-        _one(values, index, 1)
+        one_series(values, index, 1)
         for values in (model.series.values, *fit._columns[:2], bare(fit.coef))
     )
     scale, k, status = (
-        _one(bare(v), index, 0) for v in (fit.scale, fit.variance_parameter, fit.status)
+        one_series(bare(v), index, 0) for v in (fit.scale, fit.variance_parameter, fit.status)
     )
-    design = _one(model.observed.matrix, index, 2)
+    design = one_series(model.observed.matrix, index, 2)
     y, x, label = np.where(weights > 0, y, np.nan), design @ coef + offset, "linear predictor"
     with np.errstate(all="ignore"):
         at = family.moments(x, np.nan_to_num(k))
@@ -41,12 +39,12 @@ def series_figure(fit: "LinkedFit", index: int | tuple[int, ...]) -> NotebookFig
     figure.suptitle(f"{fit.method}: {Status(int(status)).name}")
     data, residuals = figure.subplots(1, 2)
     order = np.argsort(x)
-    data.plot(x, y, ".", color=_DATA, markersize=4, label="data")
-    data.plot(x[order], at.mean[order], color=_FIT, linewidth=1.2, label="fitted mean")
+    data.plot(x, y, ".", color=DATA, markersize=4, label="data")
+    data.plot(x[order], at.mean[order], color=FIT, linewidth=1.2, label="fitted mean")
     data.set(xlabel=literal(label), ylabel=literal(fit._labels.units.get("y", "response")))
     data.legend(frameon=False)
-    residuals.plot(at.mean, residual, ".", color=_DATA, markersize=4)
-    residuals.axhline(0, color=_FIT, linewidth=1)
+    residuals.plot(at.mean, residual, ".", color=DATA, markersize=4)
+    residuals.axhline(0, color=FIT, linewidth=1)
     residuals.set(xlabel="fitted mean", ylabel="Pearson residual / scale")
     return figure
 
@@ -58,10 +56,10 @@ def tests_figure(test: "SimultaneousTest") -> NotebookFigure:
     figure = NotebookFigure(11, 4.2)
     figure.suptitle(f"Simultaneous tests, {test.maxima.size:,} {test.method} replicates")
     tests, replicates = figure.subplots(1, 2, width_ratios=[3, 2])
-    line = {"color": _FIT, "linewidth": 1, "label": f"critical value {critical:.3g}"}
-    tests.plot(estimate[~found], size[~found], ".", color=_DATA, markersize=2, rasterized=True)
+    line = {"color": FIT, "linewidth": 1, "label": f"critical value {critical:.3g}"}
+    tests.plot(estimate[~found], size[~found], ".", color=DATA, markersize=2, rasterized=True)
     tests.plot(
-        estimate[found], size[found], ".", color=_OUTLIER, label=f"{found.sum():,} significant"
+        estimate[found], size[found], ".", color=OUTLIER, label=f"{found.sum():,} significant"
     )
     tests.axhline(critical, **line)
     tests.set(xlabel="estimate (natural log of the ratio)", ylabel="|statistic|")

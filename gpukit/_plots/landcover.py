@@ -8,7 +8,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from gpukit._arrays import to_host, unmask
-from gpukit._grids import position_in
+from gpukit._checks import position_in
 from gpukit._plots.canvas import NotebookFigure, literal
 from gpukit._plots.grids import GAP, add_scale, draw_map, panels, thinned
 from gpukit._result import bare

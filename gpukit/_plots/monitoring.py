@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from gpukit._calibration.series_result import SeriesCalibration
 from gpukit._plots.canvas import NotebookFigure, literal
-from gpukit._plots.fits import _limits
+from gpukit._plots.parts import value_limits
 
 LETTERS = "ABCDEF"
 _DATA, _LEVEL, _ABSENT = "#333333", "#d95f02", "#c9d3e0"
@@ -115,10 +115,10 @@ def map_figure(findings: Findings, name: str) -> NotebookFigure:
     values, (height, width) = maps[name], maps[name].shape
     if name == "shift":
         values = np.where(maps["changed"] == 1, values, np.nan)
-    reach = _limits(np.abs(values))[1]
+    reach = value_limits(np.abs(values))[1]
     cmap, low, high = {
         "probability": (colormaps["Reds"], 0, 1),
-        "date": (_DATES, *_limits(values)),
+        "date": (_DATES, *value_limits(values)),
         "shift": (_SHIFTS, -reach, reach),
     }.get(name, (colormaps["BrBG"], -reach, reach))
 
@@ -135,7 +135,7 @@ def map_figure(findings: Findings, name: str) -> NotebookFigure:
     axes.set(facecolor=_ABSENT, xticks=[], yticks=[])
     style: dict[str, Any] = {"interpolation": "nearest", "aspect": "auto"}
     if name in ("date", "shift"):
-        axes.imshow(maps["level"], _BACKDROP, clim=_limits(maps["level"]), **style)
+        axes.imshow(maps["level"], _BACKDROP, clim=value_limits(maps["level"]), **style)
     image = axes.imshow(values, cmap, clim=(low, high), **style)
     bar = figure.colorbar(image, cax=key)
     if name == "date":

@@ -7,8 +7,8 @@ from scipy.special import expit
 
 from cpu_fallback.status import Status
 from gpukit._plots.canvas import NotebookFigure, literal
-from gpukit._plots.fits import _DATA, _FIT, _one
 from gpukit._plots.landcover import class_colours
+from gpukit._plots.parts import DATA, FIT, one_series
 from gpukit._result import bare
 
 _MOST_STAGES = 4
@@ -27,7 +27,7 @@ def sequential_figure(fit: Any, index: tuple[int, ...]) -> NotebookFigure:
             axes.plot(logit[y == k], height, ".", color=colour, markersize=4, label=names[k])
         low, high = axes.get_xlim()
         along = np.linspace(low, high, 400)
-        axes.plot(along, expit(along), color=_FIT, linewidth=1.2)
+        axes.plot(along, expit(along), color=FIT, linewidth=1.2)
         given = f", if not {' or '.join(names[:stage])}" * bool(stage)
         axes.set(xlabel="fitted logit", ylabel=f"chance of {names[stage]}{given}")
         axes.legend(frameon=False, loc="center left")
@@ -46,11 +46,11 @@ def sequential_figure(fit: Any, index: tuple[int, ...]) -> NotebookFigure:
 def cover_figure(fit: Any, index: tuple[int, ...]) -> NotebookFigure:
     figure, y, _, _, predicted = _sites(fit, index)
     measured, residuals = figure.subplots(1, 2)
-    measured.plot(predicted, y, ".", color=_DATA, markersize=4)
-    measured.axline((0, 0), slope=1, color=_FIT, linewidth=1)
+    measured.plot(predicted, y, ".", color=DATA, markersize=4)
+    measured.axline((0, 0), slope=1, color=FIT, linewidth=1)
     measured.set(ylabel="measured cover (%)", ylim=(-3, 103))
-    residuals.plot(predicted, y - predicted, ".", color=_DATA, markersize=4)
-    residuals.axhline(0, color=_FIT, linewidth=1)
+    residuals.plot(predicted, y - predicted, ".", color=DATA, markersize=4)
+    residuals.axhline(0, color=FIT, linewidth=1)
     residuals.set(ylabel="measured − predicted")
     for axes in (measured, residuals):
         axes.set(xlabel="predicted cover (%)", xlim=(-3, 103))
@@ -59,7 +59,12 @@ def cover_figure(fit: Any, index: tuple[int, ...]) -> NotebookFigure:
 
 def _sites(fit: Any, index: tuple[int, ...]) -> tuple[Any, ...]:
     """An empty figure, and one series' responses, design, coefficients and predictions."""
-    y, design = _one(fit._model.series.values, index, 1), _one(fit._model.observed.matrix, index, 2)
-    coef, figure = _one(bare(fit.coef), index, 1), NotebookFigure(9, 4)
-    figure.suptitle(literal(f"{fit.method}: {Status(int(_one(bare(fit.status), index, 0))).name}"))
+    y, design = (
+        one_series(fit._model.series.values, index, 1),
+        one_series(fit._model.observed.matrix, index, 2),
+    )
+    coef, figure = one_series(bare(fit.coef), index, 1), NotebookFigure(9, 4)
+    figure.suptitle(
+        literal(f"{fit.method}: {Status(int(one_series(bare(fit.status), index, 0))).name}")
+    )
     return figure, y, design, coef, fit._response(coef, design)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from gpukit._plots.canvas import NotebookFigure
-from gpukit._plots.fits import _DATA, _FIT, _one
+from gpukit._plots.parts import DATA, FIT, one_series
 from gpukit._result import bare
 
 Index = int | tuple[int, ...]
@@ -20,10 +20,10 @@ def plot_variogram(empirical: Any, model: Any, index: Index) -> NotebookFigure:
     count, distance, gamma = count[index], distance[index], gamma[index]
     figure = NotebookFigure(7, 4.5)
     axes, along = figure.subplots(), np.linspace(1e-9, 1, 200) * empirical.edges[-1]
-    model = model and model._with(_one(model._rows(), index, 1))
+    model = model and model._with(one_series(model._rows(), index, 1))
     angles = [None] if empirical.directions is None else empirical.directions
     for k, angle in enumerate(angles):
-        colour, label = (_FIT, None) if angle is None else (f"C{k}", f"{angle:g}°")
+        colour, label = (FIT, None) if angle is None else (f"C{k}", f"{angle:g}°")
         area = 8 + 60 * count[k] / max(count.max(), 1)
         axes.scatter(distance[k], gamma[k], area, color=colour, label=label, zorder=3)
         if model:
@@ -43,8 +43,8 @@ def plot_kriging(result: Any, index: Index) -> NotebookFigure:
     if points.shape[1] == 1:
         figure, order = NotebookFigure(8, 4), np.argsort(points[:, 0])
         axes, x, mean, half = figure.subplots(), points[order, 0], mean[order], 1.96 * se[order]
-        axes.fill_between(x, mean - half, mean + half, color=_FIT, alpha=0.2, linewidth=0)
-        axes.plot(x, mean, color=_FIT)
+        axes.fill_between(x, mean - half, mean + half, color=FIT, alpha=0.2, linewidth=0)
+        axes.plot(x, mean, color=FIT)
         axes.set(xlabel="x", ylabel="prediction, with its 95% interval")
         return figure
     figure = NotebookFigure(11, 4.8)
@@ -58,30 +58,30 @@ def plot_validation(result: Any, index: Index) -> NotebookFigure:
     mean, residual, zscore = _field(result, index, 1, "mean", "residual", "zscore")
     figure = NotebookFigure(9, 4)
     against, normal = figure.subplots(1, 2)
-    against.plot(mean, mean + residual, ".", color=_DATA, markersize=4)
+    against.plot(mean, mean + residual, ".", color=DATA, markersize=4)
     against.set(xlabel="predicted from the other sites", ylabel="observed")
     zscore = np.sort(zscore[np.isfinite(zscore)])
-    normal.plot(ndtri((np.arange(zscore.size) + 0.5) / zscore.size), zscore, ".", color=_DATA)
+    normal.plot(ndtri((np.arange(zscore.size) + 0.5) / zscore.size), zscore, ".", color=DATA)
     normal.set(xlabel="standard normal quantile", ylabel="z-score")
     for axes in (against, normal):
-        axes.axline((np.mean(axes.get_xlim()),) * 2, slope=1, color=_FIT, linewidth=1)
+        axes.axline((np.mean(axes.get_xlim()),) * 2, slope=1, color=FIT, linewidth=1)
     return figure
 
 
 def plot_spline(spline: Any, index: Index) -> NotebookFigure:
     index = _checked(index, tuple(spline.df.shape))
     (fitted,), (df,) = _field(spline, index, 1, "fitted"), _field(spline, index, 0, "df")
-    values, sites = _one(spline._values, index, 1), spline._knots.sites
+    values, sites = one_series(spline._values, index, 1), spline._knots.sites
     ticks = np.linspace(np.nanmin(sites, axis=0), np.nanmax(sites, axis=0), _MESH).T
     mesh = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, len(ticks))
-    surface = spline._curve(_one(spline._coef, index, 1), mesh, None, None)
+    surface = spline._curve(one_series(spline._coef, index, 1), mesh, None, None)
     figure, title = NotebookFigure(11, 4.5), f"spline with {df:.1f} degrees of freedom"
     left, right = figure.subplots(1, 2, sharex=True)
     if len(ticks) == 1:
-        left.plot(sites[:, 0], values, ".", color=_DATA, markersize=4)
-        left.plot(mesh[:, 0], surface, color=_FIT)
-        right.plot(sites[:, 0], values - fitted, ".", color=_DATA, markersize=4)
-        right.axhline(0, color=_FIT, linewidth=1)
+        left.plot(sites[:, 0], values, ".", color=DATA, markersize=4)
+        left.plot(mesh[:, 0], surface, color=FIT)
+        right.plot(sites[:, 0], values - fitted, ".", color=DATA, markersize=4)
+        right.axhline(0, color=FIT, linewidth=1)
         left.set(title=title, xlabel="x", ylabel="value")
         right.set(title="residuals", xlabel="x")
     else:
@@ -118,7 +118,7 @@ def _checked(index: Index, batch: tuple[int, ...]) -> tuple[int, ...]:
 def _field(result: Any, index: Index, core: int, *names: str) -> list[np.ndarray]:
     arrays = [bare(getattr(result, name)) for name in names]
     index = _checked(index, tuple(arrays[0].shape[: arrays[0].ndim - core]))
-    return [_one(array, index, core) for array in arrays]
+    return [one_series(array, index, core) for array in arrays]
 
 
 def _diverging(values: np.ndarray) -> dict[str, Any]:

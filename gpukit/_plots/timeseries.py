@@ -12,17 +12,17 @@ from scipy.spatial import KDTree
 
 from cpu_fallback.status import Status
 from gpukit._plots.canvas import NotebookFigure, literal
-from gpukit._plots.fits import (
-    _DATA,
-    _FIT,
-    _limits,
-    _one,
-    _overview,
+from gpukit._plots.grids import GAP
+from gpukit._plots.parts import (
+    DATA,
+    FIT,
     batch_figure,
     checked_index,
+    one_series,
+    overview,
     term_panels,
+    value_limits,
 )
-from gpukit._plots.grids import GAP
 from gpukit._result import bare
 from gpukit.timeseries import autocorrelation
 
@@ -33,12 +33,15 @@ def ar_figure(fit: Any, index: Any) -> NotebookFigure:
     if index is None and fit.status.ndim:
         return batch_figure(fit)
     index = checked_index(fit, () if index is None else index)
-    y, errors = _one(fit._series.values, index, 1), _one(bare(fit.residuals()), index, 1)
-    figure, status = NotebookFigure(12, 3.8), Status(int(_one(bare(fit.status), index, 0)))
+    y, errors = (
+        one_series(fit._series.values, index, 1),
+        one_series(bare(fit.residuals()), index, 1),
+    )
+    figure, status = NotebookFigure(12, 3.8), Status(int(one_series(bare(fit.status), index, 0)))
     figure.suptitle(f"AR({fit.order}), {fit.method}: {status.name}")
     series, left = figure.subplots(1, 2, width_ratios=[2, 1])
-    series.plot(y, ".", color=_DATA, markersize=4, label="data")
-    series.plot(y - errors, color=_FIT, linewidth=1, label="one step ahead")
+    series.plot(y, ".", color=DATA, markersize=4, label="data")
+    series.plot(y - errors, color=FIT, linewidth=1, label="one step ahead")
     series.set(xlabel="time step", ylabel=literal(fit._labels.units.get("y", "value")))
     series.legend(frameon=False)
     found = autocorrelation(errors, lags=min(20, max(y.size // 4, 1)))
@@ -47,7 +50,7 @@ def ar_figure(fit: Any, index: Any) -> NotebookFigure:
 
 
 def var_figure(fit: Any, index: Any) -> NotebookFigure:
-    coef = _one(bare(fit.coef), checked_index(fit, index), 3)
+    coef = one_series(bare(fit.coef), checked_index(fit, index), 3)
     names, reach = fit._labels.axes["variable"], np.nanmax(np.abs(coef), initial=1e-9)
     figure, panels = term_panels(tuple(map(str, range(fit.order))))
     for lag, axes in enumerate(panels):
@@ -62,7 +65,7 @@ def var_figure(fit: Any, index: Any) -> NotebookFigure:
 
 def correlation_figure(found: Any, index: Any) -> NotebookFigure:
     index, figure = checked_index(found, index), NotebookFigure(10, 3.6)
-    acf, pacf, pairs = (_one(bare(a), index, 1) for a in (found.acf, found.pacf, found.pairs))
+    acf, pacf, pairs = (one_series(bare(a), index, 1) for a in (found.acf, found.pacf, found.pairs))
     plain, partial = figure.subplots(1, 2, sharey=True)
     _stems(plain, acf, pairs, "autocorrelation")
     _stems(partial, pacf, pairs, "partial autocorrelation")
@@ -72,18 +75,20 @@ def correlation_figure(found: Any, index: Any) -> NotebookFigure:
 def field_figure(field: Any, index: Any) -> NotebookFigure:
     index, sites = checked_index(SimpleNamespace(status=field.rise), index), field._sites
     core = 3 if sites is None else 2
-    alone, smooth = (_one(bare(fit.coef), index, core) for fit in (field.least_squares, field))
-    smoothing, lags = _one(bare(field.smoothing), index, 1), min(alone.shape[-1], _MOST_LAGS)
+    alone, smooth = (
+        one_series(bare(fit.coef), index, core) for fit in (field.least_squares, field)
+    )
+    smoothing, lags = one_series(bare(field.smoothing), index, 1), min(alone.shape[-1], _MOST_LAGS)
     figure = NotebookFigure(4.4 * lags + 0.4, 6.8)
     for k, column in enumerate(figure.subplots(2, lags, squeeze=False).T):
-        low, high = _limits(alone[..., k])
+        low, high = value_limits(alone[..., k])
         titles = f"lag {k + 1}, least squares", f"lag {k + 1}, smoothing {smoothing[k]:.3g}"
         for axes, values, title in zip(column, (alone, smooth), titles, strict=True):
             axes.set_title(title)
             if sites is None:
-                _overview(axes, _last_two_axes(field), values[..., k], title, vmin=low, vmax=high)
+                overview(axes, _last_two_axes(field), values[..., k], title, vmin=low, vmax=high)
             elif sites.shape[1] == 1:
-                axes.plot(sites[:, 0], values[:, k], ".", color=_FIT)
+                axes.plot(sites[:, 0], values[:, k], ".", color=FIT)
                 axes.set(xlabel="position", ylim=column[0].get_ylim())
             else:
                 cells = _cells(axes, sites, values[:, k], norm=Normalize(low, high))
@@ -134,9 +139,9 @@ def _cells(
 def _stems(axes: Any, values: np.ndarray, pairs: np.ndarray, label: str) -> None:
     lag, band = np.arange(1, values.size), 1.96 / np.sqrt(np.maximum(pairs[1:], 1))
     axes.fill_between(lag, -band, band, color=GAP)
-    axes.vlines(lag, 0, values[1:], color=_FIT)
-    axes.plot(lag, values[1:], "o", color=_FIT, markersize=3)
-    axes.axhline(0, color=_DATA, linewidth=0.8)
+    axes.vlines(lag, 0, values[1:], color=FIT)
+    axes.plot(lag, values[1:], "o", color=FIT, markersize=3)
+    axes.axhline(0, color=DATA, linewidth=0.8)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="lag", ylabel=label)
     axes.set_title("shaded: 95% of white noise", loc="right", fontsize="small")

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from gpukit._arrays import to_host
-from gpukit._grids import position_in
+from gpukit._checks import position_in
 from gpukit._plots.canvas import NotebookFigure
-from gpukit._plots.fits import _FIT, _limits
 from gpukit._plots.grids import add_scale, draw_map, panels, thinned
+from gpukit._plots.parts import FIT, value_limits
 from gpukit._result import bare
 
 
@@ -17,8 +17,8 @@ def denoised_figure(result: Any, index: Any) -> NotebookFigure:
     noisy, clean = thinned(result._noisy, *plane), thinned(result.image, *plane)
     noise = float(_own(result.noise, plane))
     figure, (axes,) = panels(1, 3, clean.shape)
-    draw_map(axes[0], result, noisy, "Input", "gray", *_limits(clean))
-    add_scale(draw_map(axes[1], result, clean, "Denoised", "gray", *_limits(clean)))
+    draw_map(axes[0], result, noisy, "Input", "gray", *value_limits(clean))
+    add_scale(draw_map(axes[1], result, clean, "Denoised", "gray", *value_limits(clean)))
     reach = 3 * noise if noise > 0 else 1
     title = f"Removed (noise {noise:.3g})"
     add_scale(draw_map(axes[2], result, noisy - clean, title, "RdBu_r", -reach, reach))
@@ -39,7 +39,7 @@ def change_figure(result: Any, index: Any) -> NotebookFigure:
     separate = result.method == "separate"
     ends = "smoother (−) or rougher (+)" if separate else "darker (−) or brighter (+)"
     add_scale(image, ends, grid)
-    axes[energy.size].bar(sizes, energy, color=_FIT)
+    axes[energy.size].bar(sizes, energy, color=FIT)
     title = "Change in variance" if separate else "Variance of the difference"
     axes[energy.size].set(title=title, xlabel="pixels across")
     for spare in axes[energy.size + 1 :]:
@@ -53,10 +53,12 @@ def fusion_figure(result: Any, index: Any) -> NotebookFigure:
     fused, fine = thinned(result.image, *plane), thinned(result._fine, *own)
     gain, correlation = (float(_own(v, plane)) for v in (result.gain, result.correlation))
     figure, (axes,) = panels(1, 3, fused.shape)
-    draw_map(axes[0], result, thinned(result._coarse, *plane), "Coarse", "gray", *_limits(fused))
-    draw_map(axes[1], result, fine, "Fine", "gray", *_limits(fine))
+    draw_map(
+        axes[0], result, thinned(result._coarse, *plane), "Coarse", "gray", *value_limits(fused)
+    )
+    draw_map(axes[1], result, fine, "Fine", "gray", *value_limits(fine))
     title = f"Fused (gain {gain:.3g}, correlation {correlation:.2f})"
-    add_scale(draw_map(axes[2], result, fused, title, "gray", *_limits(fused)))
+    add_scale(draw_map(axes[2], result, fused, title, "gray", *value_limits(fused)))
     return figure
 
 

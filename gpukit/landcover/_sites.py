@@ -12,9 +12,10 @@ from array_api_compat import array_namespace, is_dask_array, is_torch_array
 from cpu_fallback.arrays import Array, transpose
 from cpu_fallback.status import Status
 from gpukit._arrays import device_of, float_width, move, to_float, to_host, unmask
+from gpukit._checks import position_in
 from gpukit._engines.base import Arrays, Engine
 from gpukit._fit import Fit
-from gpukit._grids import GridLabels, position_in
+from gpukit._grids import GridLabels
 from gpukit._model import Model
 from gpukit._result import bare
 from gpukit._text import Text

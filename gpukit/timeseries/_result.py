@@ -10,13 +10,13 @@ import numpy as np
 from array_api_compat import array_namespace
 
 from cpu_fallback.arrays import Array, apply_matrix
-from gpukit._arrays import device_of
-from gpukit._checks import between, whole_number
+from gpukit._checks import whole_number
 from gpukit._engines.base import Arrays
+from gpukit._estimates import t_interval
 from gpukit._fit import spread_table
 from gpukit._result import Result, bare, output, tally
 from gpukit._series import Series
-from gpukit._special import t_pvalue, t_quantile
+from gpukit._special import t_pvalue
 from gpukit._text import Text, table
 from gpukit.timeseries._input import Runner
 from gpukit.timeseries._likelihood import companion
@@ -55,14 +55,9 @@ class Autoregression(Result):
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Confidence intervals: the shape of `coef`, then (lower, upper)."""
-        level, coef = between("level", level, 0, 1), bare(self.coef)
         axes = ("lag", *self._variables, *(f"other_{name}" for name in self._variables))
-        with device_of(coef):
-            reach = t_quantile((1 + level) / 2, bare(self.df))[(..., *[None] * len(axes))]
-            margin = reach * bare(self.se)
-            bounds = array_namespace(coef).stack([coef - margin, coef + margin], axis=-1)
-        labels = self._labels.with_axes(bound=["lower", "upper"])
-        return labels.wrap("conf_int", bounds, (*axes, "bound"))
+        df = bare(self.df)[(..., *[None] * len(axes))]
+        return t_interval(self._labels, self.coef, self.se, df, level, *axes)
 
     def residuals(self) -> Array:
         """Errors of one-step predictions, with time last; NaN where a lag is missing."""

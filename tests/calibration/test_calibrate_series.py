@@ -1,14 +1,11 @@
 """`calibrate_series`, against planted gains and against `calibrate`."""
 
-import doctest
-
 import numpy as np
 import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import gpukit
 from gpukit import Calibration, Status, calibrate, calibrate_series
 from gpukit.datasets import scene_series
 
@@ -146,8 +143,3 @@ def test_a_date_saves_as_a_calibration(fit, tmp_path):
 def test_wrong_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         quick(**arguments)
-
-
-def test_docstring_example():
-    (example,) = doctest.DocTestFinder().find(gpukit.calibrate_series)
-    assert doctest.DocTestRunner().run(example) == (0, 4)

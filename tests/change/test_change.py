@@ -1,4 +1,3 @@
-import doctest
 import pickle
 
 import numpy as np
@@ -252,9 +251,3 @@ def test_tura_shows_losses_late_in_its_record(data, rng):
     flagged = found.changed.values
     assert 0.03 < flagged.mean() < 0.3 and np.mean(found.shift.values[flagged] < 0) > 0.7
     assert 2005 <= np.median(found.date.dt.year.values[flagged]) <= 2010
-
-
-@pytest.mark.parametrize("function", [change.detect, change.score_pair])
-def test_docstring_example(function):
-    (example,) = doctest.DocTestFinder().find(function)
-    assert tuple(doctest.DocTestRunner().run(example)) == (0, 4)

@@ -1,6 +1,5 @@
 """Pettitt, Mann-Kendall and Theil-Sen."""
 
-import doctest
 import itertools
 import tracemalloc
 from functools import partial
@@ -321,9 +320,3 @@ def test_the_command_offers_every_method():
 
     (option,) = (option for option in trend_command.params if option.name == "method")
     assert list(option.type.choices) == list(METHODS)
-
-
-@pytest.mark.parametrize("function", [pettitt, mann_kendall])
-def test_docstring_example(function):
-    (example,) = doctest.DocTestFinder().find(function)
-    assert tuple(doctest.DocTestRunner().run(example)) == (0, 3)

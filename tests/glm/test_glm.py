@@ -1,5 +1,3 @@
-import doctest
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from gpukit import Status, glm
+from gpukit import Status
 from gpukit.glm import fit_glm
 
 LINKS = sm.families.links
@@ -291,10 +289,3 @@ def test_gradients(rng, options):
         return torch.cat([fit.coef[0], fit.se[0]])
 
     assert torch.autograd.gradcheck(estimates, inputs, fast_mode=True)
-
-
-def test_docstring_examples():
-    runner = doctest.DocTestRunner()
-    for function in (glm.fit_glm, glm.fit_gee, glm.simultaneous_test):
-        runner.run(*doctest.DocTestFinder().find(function))
-    assert runner.tries > 0 and runner.failures == 0

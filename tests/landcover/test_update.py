@@ -1,4 +1,3 @@
-import doctest
 import runpy
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import xarray as xr
 from scipy import optimize
 from scipy.special import expit
 
-from gpukit import Status, landcover
+from gpukit import Status
 from gpukit._arrays import to_host
 from gpukit.glm import fit_glm
 from gpukit.landcover import update_map
@@ -147,7 +146,3 @@ def test_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(Path(__file__).parents[2] / "examples/map_land_cover.py"))
     assert len(list(tmp_path.glob("*.png"))) == 5
-    runner = doctest.DocTestRunner()
-    for name in ("fit_cover", "fit_sequential_logit", "smooth_classes", "update_map"):
-        runner.run(*doctest.DocTestFinder().find(getattr(landcover, name)))
-    assert runner.tries > 0 and runner.failures == 0

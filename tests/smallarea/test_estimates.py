@@ -261,7 +261,7 @@ def test_labelled_batches_frames_and_plots(survey):
     y = xr.DataArray([survey.y, -survey.y], {"crop": ["corn", "soy"]}, ("crop", "unit"))
     fit = fit_nested_error(y, survey.X, groups=survey.area)
     found = estimate_areas(fit, xr.DataArray(survey.means, {"area": range(12)}, ("area", "term")))
-    frame = found.to_frame()
+    frame = found.to_pandas()
     assert_allclose(frame.loc["soy", "lower"], -frame.loc["corn", "upper"])
     assert "12 areas, 95% intervals: OK 24" in found.summary() and "soy" in found.summary()
     assert len(found.plot(1).axes[0].get_yticklabels()) == 12

@@ -1,5 +1,3 @@
-import doctest
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
-from gpukit import Status, smallarea, survey
+from gpukit import Status
 from gpukit.smallarea import fit_nested_error
 
 METHODS = ["reml", "ml", "constants"]
@@ -175,11 +173,3 @@ def test_labelled_and_lazy(survey, rng):
     assert lazy.area_effect.dims == ("crop", "area") and lazy.area_effect.chunks
     assert_allclose(lazy.conf_int(), eager.conf_int(), rtol=1e-8)
     assert_array_equal(lazy.to_xarray().area, np.arange(10))
-
-
-def test_docstring_examples():
-    runner = doctest.DocTestRunner()
-    for public in (getattr(topic, name) for topic in (smallarea, survey) for name in topic.__all__):
-        for test in doctest.DocTestFinder().find(public):
-            runner.run(test)
-    assert runner.tries > 0 and runner.failures == 0

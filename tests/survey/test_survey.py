@@ -149,7 +149,7 @@ def test_totals_join_by_label_and_each_area_has_its_own_outcome():
     x = np.array([1, 2, 3, 1, -1, 2, 0, 0])
     known = pd.Series({"e": 5, "d": 9, "c": 9, "b": 7, "a": 60})
     found = area_totals(y, x, groups=groups, population_size=80, model="ratio", x_totals=known)
-    frame = found.to_frame()
+    frame = found.to_pandas()
     assert frame["status"].tolist() == ["TOO_FEW", "SINGULAR", "INVALID", "TOO_FEW", "OK"]
     assert_allclose(frame["total"], [np.nan, np.nan, np.nan, 21, 125])
     assert np.isnan(frame["se"][:4]).all() and 0 < frame["se"]["a"] < 10

@@ -1,5 +1,3 @@
-import doctest
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,11 +32,6 @@ def vectors(rng, n, *batch):
     for t in range(2, n + 50):
         y[..., t] += y[..., t - 1] @ MATRICES[0].T + y[..., t - 2] @ MATRICES[1].T + (1, -2)
     return y[..., 50:]
-
-
-def test_docstring():
-    (example,) = doctest.DocTestFinder().find(ts.fit_ar)
-    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_least_squares_is_statsmodels(rng):

@@ -1,4 +1,3 @@
-import doctest
 import runpy
 from itertools import product
 from pathlib import Path
@@ -11,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from gpukit import Status, datasets, wavelets
+from gpukit import Status, datasets
 from gpukit._arrays import to_host
 from gpukit.wavelets import change_by_scale, denoise, fuse
 
@@ -247,7 +246,3 @@ def test_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(Path(__file__).parents[2] / "examples/wavelets_of_scenes.py"))
     assert len(list(tmp_path.glob("*.png"))) == 3
-    runner = doctest.DocTestRunner()
-    for function in (wavelets.denoise, wavelets.change_by_scale, wavelets.fuse):
-        runner.run(*doctest.DocTestFinder().find(function))
-    assert runner.tries > 0 and runner.failures == 0
