@@ -7,11 +7,15 @@ import wrapt
 
 if TYPE_CHECKING:
     from cpu_fallback.status import Status
-    from gpukit import datasets, glm, landcover, regression, resampling, wavelets
+    from gpukit import change, datasets, glm, landcover, regression, resampling, wavelets
     from gpukit._calibration import calibrate
     from gpukit._calibration.result import Calibration
+    from gpukit._calibration.series import calibrate_series
+    from gpukit._calibration.series_result import SeriesCalibration
     from gpukit._engines.base import EngineError
     from gpukit._fit import Fit
+    from gpukit._kendall import MannKendall, mann_kendall
+    from gpukit._pettitt import Pettitt, pettitt
     from gpukit._trend import Trend, trend
 
 __version__ = "0.1.0"
@@ -19,12 +23,19 @@ __all__ = [
     "Calibration",
     "EngineError",
     "Fit",
+    "MannKendall",
+    "Pettitt",
+    "SeriesCalibration",
     "Status",
     "Trend",
     "calibrate",
+    "calibrate_series",
+    "change",
     "datasets",
     "glm",
     "landcover",
+    "mann_kendall",
+    "pettitt",
     "regression",
     "resampling",
     "trend",
@@ -36,9 +47,15 @@ _HOMES = {
     "Calibration": "gpukit._calibration.result",
     "EngineError": "gpukit._engines.base",
     "Fit": "gpukit._fit",
+    "MannKendall": "gpukit._kendall",
+    "Pettitt": "gpukit._pettitt",
+    "SeriesCalibration": "gpukit._calibration.series_result",
     "Status": "cpu_fallback.status",
     "Trend": "gpukit._trend",
     "calibrate": "gpukit._calibration",
+    "calibrate_series": "gpukit._calibration.series",
+    "mann_kendall": "gpukit._kendall",
+    "pettitt": "gpukit._pettitt",
     "trend": "gpukit._trend",
 }
 
