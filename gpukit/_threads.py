@@ -2,13 +2,18 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 _state = threading.local()
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []  # one for each call under way; the first holds the original setting
 
 
 def thread_count() -> int:
@@ -29,6 +34,24 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "gpukit", lambda: setattr(_state, "in_pool", True))
 
 
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """BLAS's own threads spin between products, on the cores that the pool needs."""
+    with _blas_lock:
+        _blas_limits.append(None if _blas_limits else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            if original := _blas_limits.pop():
+                original.restore_original_limits()
+
+
 def for_each(
     work: Callable[[Item], object], items: Sequence[Item], *, parallel: bool = True
 ) -> None:
@@ -38,7 +61,11 @@ def for_each(
         for item in items:
             work(item)
         return
-    futures = [_pool(threads, os.getpid()).submit(work, item) for item in items]
+    with _one_blas_thread():
+        _wait_for([_pool(threads, os.getpid()).submit(work, item) for item in items])
+
+
+def _wait_for(futures: list[Future[object]]) -> None:
     try:
         for future in futures:
             future.result()
