@@ -11,7 +11,13 @@ from gpukit._text import table
 from gpukit.glm import simultaneous_test
 
 GENES, SIMULATIONS, REPLICATES = 100, 1000, 39
-METHODS = [("normal", 0), ("poisson", 0), ("poisson", 1), ("negative-binomial", 0), ("negative-binomial", 1)]
+METHODS = [
+    ("normal", 0),
+    ("poisson", 0),
+    ("poisson", 1),
+    ("negative-binomial", 0),
+    ("negative-binomial", 1),
+]
 
 
 def errors(samples: int, typical_excess: float) -> list[float]:
@@ -25,7 +31,9 @@ def errors(samples: int, typical_excess: float) -> list[float]:
         counts = rng.poisson(mean * rng.gamma(1 / k, k, mean.shape) if typical_excess else mean)
         options = {"contrasts": [0, 1], "offset": offset, "replicates": REPLICATES, "seed": seed}
         for j, (method, floor) in enumerate(METHODS):
-            test = simultaneous_test(counts, treated, method=method, min_dispersion=floor, **options)
+            test = simultaneous_test(
+                counts, treated, method=method, min_dispersion=floor, **options
+            )
             wrong[j] += np.any(test.pvalue <= 0.05)
     return (wrong / SIMULATIONS).tolist()
 

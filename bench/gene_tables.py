@@ -17,7 +17,12 @@ GENES, CHANGED, REPLICATES = 20, 5, 200
 TREATMENT, CELL, LANE, _ = np.array(list(product(range(4), range(3), range(6), range(2)))).T
 X = np.hstack([np.eye(k)[codes][:, 1:] for codes, k in ((TREATMENT, 4), (CELL, 3), (LANE, 6))])
 LIBRARY = np.full(144, np.log(1e6))
-LOG_MEAN = LIBRARY - 3 + np.array([0.5, -1, 0.5])[CELL] + np.array([0.25, -0.5, 0.75, -1.25, 1.5, -0.75])[LANE]
+LOG_MEAN = (
+    LIBRARY
+    - 3
+    + np.array([0.5, -1, 0.5])[CELL]
+    + np.array([0.25, -0.5, 0.75, -1.25, 1.5, -0.75])[LANE]
+)
 EFFECT = np.array([-0.02, 0.01, 0.01, 0])
 DIFFERS = np.array([EFFECT[a] != EFFECT[b] for a in range(4) for b in range(a + 1, 4)])
 # For each dispersion and method: FWER0, FWER1, FDR, power; the critical value's mean and sd.
@@ -69,10 +74,15 @@ def main() -> None:
     for row in options.rows.split(","):
         null, partial = (simulate(row, flag, options.simulations) for flag in (False, True))
         for method, theirs in PAPER[row].items():
-            ours = error_rates(*(sizes > cuts[method][:, None, None] for sizes, cuts in (null, partial)))
+            ours = error_rates(
+                *(sizes > cuts[method][:, None, None] for sizes, cuts in (null, partial))
+            )
             cells = (f"{a:.3f} [{b:.3f}]" for a, b in zip(ours, theirs, strict=False))
             first.append([row, method, *cells])
-        line = [row, f"{np.quantile(null[0].max(axis=(1, 2)), 0.95):.3f} [{PAPER_QUANTILE[row]:.3f}]"]
+        line = [
+            row,
+            f"{np.quantile(null[0].max(axis=(1, 2)), 0.95):.3f} [{PAPER_QUANTILE[row]:.3f}]",
+        ]
         for method in ("normal", "poisson"):
             cuts, (mean, sd) = null[1][method], PAPER[row][method][4:]
             line.append(f"{cuts.mean():.3f} ({cuts.std():.3f}) [{mean:.3f} ({sd:.3f})]")

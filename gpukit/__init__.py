@@ -7,7 +7,7 @@ import wrapt
 
 if TYPE_CHECKING:
     from cpu_fallback.status import Status
-    from gpukit import change, datasets, glm, landcover, regression, resampling, wavelets
+    from gpukit import change, datasets, extremes, glm, landcover, regression, resampling, wavelets
     from gpukit._calibration import calibrate
     from gpukit._calibration.result import Calibration
     from gpukit._calibration.series import calibrate_series
@@ -32,6 +32,7 @@ __all__ = [
     "calibrate_series",
     "change",
     "datasets",
+    "extremes",
     "glm",
     "landcover",
     "mann_kendall",
