@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, ClassVar
 
 import click
 import numpy as np
@@ -43,6 +43,14 @@ class Job:
     time: np.ndarray
     mask: Scene | None
     options: dict[str, Any]
+    title: ClassVar[str] = "Trend"
+
+    def pixel_bytes(self) -> int:
+        itemsize, terms = np.dtype(self.variable.width).itemsize, 2 + 2 * self.options["harmonics"]
+        return itemsize * (_COPIES * len(self.dates) + 2 * (terms + 3) ** 2)
+
+    def maps(self, values: np.ndarray, window: Window) -> dict[str, np.ndarray]:
+        return _maps(trend(values, self.time, **self.options))
 
     def __call__(self, window: Window) -> tuple[dict[str, np.ndarray], Counter[str]]:
         values, counts = self.variable.reader.read(self.dates, window)
@@ -50,7 +58,7 @@ class Job:
             counts["masked"] += leave_out(values, read_mask(self.mask, window, self.grid))[1][
                 "masked"
             ]
-        return _maps(trend(values, self.time, **self.options)), counts
+        return self.maps(values, window), counts
 
 
 def _maps(fit: Trend) -> dict[str, Any]:
@@ -135,12 +143,11 @@ def _layers(cube: Cube, variable: Variable, time: np.ndarray, model: dict[str, A
 def _map_variable(
     job: Job, layers: list[Layer], write: Write, runner: Runner, output: Path
 ) -> tuple[Counter[Status], Counter[str]]:
-    itemsize, terms = np.dtype(job.variable.width).itemsize, 2 + 2 * job.options["harmonics"]
-    pixels = max(1, runner.memory // (itemsize * (_COPIES * len(job.dates) + 2 * (terms + 3) ** 2)))
+    pixels = max(1, runner.memory // job.pixel_bytes())
     statuses: Counter[Status] = Counter()
     with _readable_in_windows(job, pixels, runner, output) as (job, left_out):
         windows = job.grid.windows(pixels, job.variable.block[1:])
-        results = runner.map(job, windows, f"Trend of {job.variable.name}")
+        results = runner.map(job, windows, f"{job.title} of {job.variable.name}")
         for window, (maps, counts) in zip(windows, results, strict=True):
             write(window, {layer.name: maps[k] for layer, k in zip(layers, maps, strict=True)})
             codes, totals = np.unique(maps["status"], return_counts=True)
