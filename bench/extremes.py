@@ -83,14 +83,22 @@ def power(series: int = 10_000) -> None:
         for form in ("sum", "max")
     } | {"Anderson-Darling": extremes.exponentiality_test(y, method="anderson-darling")}
     print(f"% rejected at 5%: {series:,} series of {PEAKS} values")
-    rows = ([law, *(rejected(test._pick(k)) for test in tests.values())] for k, law in enumerate(laws))
+    rows = (
+        [law, *(rejected(test._pick(k)) for test in tests.values())] for k, law in enumerate(laws)
+    )
     print(table(["", *tests], rows))
 
 
 def coverage(series: int = 2000) -> None:
     print(f"% covered by 95% intervals: {series:,} series of {PEAKS} peaks, 3 a year")
     rows = []
-    for trend, shape, slope in (("none", -0.3, 0), ("none", 0, 0), ("none", 0.4, 0), ("shape", 0.1, 0.15), ("scale", 0.1, 0.3)):
+    for trend, shape, slope in (
+        ("none", -0.3, 0),
+        ("none", 0, 0),
+        ("none", 0.4, 0),
+        ("shape", 0.1, 0.15),
+        ("scale", 0.1, 0.3),
+    ):
         shapes = shape + slope * TIME * (trend == "shape")
         scales = np.exp(slope * TIME * (trend == "scale"))
         y = scales * pareto(shapes, (series, PEAKS), seed=len(rows))
@@ -105,7 +113,9 @@ def coverage(series: int = 2000) -> None:
             (fit.tail_probability(level, 1, interval="profile"), 1 / 300),
             (fit.end_point(1, interval="profile"), last.support()[1]),
         ):
-            row.append(f"{100 * np.mean(((found[:, 1] <= true) & (true <= found[:, 2]))[fitted]):.1f}")
+            row.append(
+                f"{100 * np.mean(((found[:, 1] <= true) & (true <= found[:, 2]))[fitted]):.1f}"
+            )
         errors = " ".join(f"{100 * share:.1f}" for share in wald[fitted].mean(axis=0))
         rows.append([trend, shape, *row, errors])
     names = ["100-year profile", "bootstrap", "probability", "end point", "coef ± 1.96 se"]

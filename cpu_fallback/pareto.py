@@ -41,6 +41,7 @@ class Goal(NamedTuple):
 
 class Summit(NamedTuple):
     theta: Array  # (series, 3)
+    curvature: Array  # (series, 6): the lower triangle of minus the goal's Hessian
     log_likelihood: Array
     converged: Array
     iterations: Array
@@ -59,6 +60,7 @@ def gpd_climb(
     live = {"y": y, "time": time, "theta": start * 0, "step": start, **goal._asdict()}
     live |= {"fraction": zero + 1, "height": zero - xp.inf, "log_likelihood": zero + xp.nan}
     live |= {
+        "curvature": xp.concat([start, start], axis=1) * xp.nan,
         "first": xp.min(xp.where(present, sloped, xp.inf), axis=1),
         "last": xp.max(xp.where(present, sloped, -xp.inf), axis=1),
         "count": xp.sum(xp.astype(present, y.dtype), axis=1),
@@ -66,7 +68,7 @@ def gpd_climb(
 
     def advance(s: State, iteration: int) -> Array:
         trial = s["theta"] + s["fraction"][:, None] * s["step"]
-        level, gradient, information = gpd_derivatives(s["y"], s["time"], trial, drift)
+        level, gradient, information = _derivatives(s["y"], s["time"], trial, drift)
         rooms = [1 + trial[:, 0] + trial[:, 2] * s[end] for end in ("first", "last")]
         height, gradient, curvature, gain = _objective(
             s, trial, level, gradient, information, rooms
@@ -86,6 +88,7 @@ def gpd_climb(
 
         s["theta"] = xp.where(better[:, None], trial, s["theta"])
         s["step"] = xp.where(better[:, None], xp.stack(step, axis=1), s["step"])
+        s["curvature"] = xp.where(better[:, None], xp.stack(curvature, axis=1), s["curvature"])
         s["fraction"] = xp.where(better, 1 / reach, s["fraction"] / 2)
         s["height"] = xp.where(better, height, s["height"])
         s["log_likelihood"] = xp.where(better, level, s["log_likelihood"])
@@ -100,7 +103,7 @@ def gpd_climb(
     return Summit(**until_done(advance, live, Summit._fields))
 
 
-def gpd_derivatives(
+def _derivatives(
     y: Array, time: Array, theta: Array, drift: Drift
 ) -> tuple[Array, list[Array], list[Array]]:
     """The log-likelihood, its gradient, and the lower triangle of minus its Hessian by rows."""

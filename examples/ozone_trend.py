@@ -53,7 +53,7 @@ axes = figure.subplots()
 axes.plot(time, 0.08 + excess, ".", color="0.35", label="peaks")
 for name, curve in curves.items():
     axes.plot(years, curve[:, 0], "o-", markersize=3, label=name)
-    axes.fill_between(years, curve[:, 1], curve[:, 2], alpha=0.2)
+    axes.fill_between(years, curve[:, 1], np.minimum(curve[:, 2], 1), alpha=0.2)
 axes.set(ylabel="ozone (ppm)", ylim=(0.078, 0.2), title="Hourly ozone, with 95% profile intervals")
 axes.legend(frameon=False)
 figure.savefig("ozone_trend.png")

@@ -14,6 +14,7 @@ template <class T> struct GpdClimbArgs {
     View<T> depth;
     View<T> floor;
     T* theta;
+    T* curvature;
     T* log_likelihood;
     i64* converged;
     i64* iterations;
@@ -111,7 +112,7 @@ template <class Team, int> struct GpdClimb {
 
     static DEVICE void run(const GpdClimbArgs<T>& a, Team& team) {
         const i64 steps = team.steps(a.length);
-        const auto y = team.scratch.take(steps), time = team.scratch.take(steps);
+        const auto y = team.scratch.take(steps), time = team.scratch.take(steps), curvature = team.scratch.take(6);
         const V one = splat<V>(T(1)), infinity = splat<V>(Limits<T>::infinity());
         V count{}, total_time{}, ends[2] = {infinity, -infinity};
         ROLLED for (i64 i = 0; i < steps; ++i) {
@@ -135,6 +136,7 @@ template <class Team, int> struct GpdClimb {
             step[k] = team.read_own(a.start.data + k * a.start.stride[1], a.start.stride[0]);
             theta[k] = step[k] * T(0);
         }
+        UNROLL for (int k = 0; k < 6; ++k) curvature[k] = reached;
         auto live = step[0] == step[0];
         ROLLED for (i64 evaluation = 0; evaluation < a.max_evaluations && any_lane(live); ++evaluation) {
             V trial[3], next[3], rooms[2];
@@ -163,6 +165,7 @@ template <class Team, int> struct GpdClimb {
             }
             UNROLL for (int k = 0; k < 2; ++k)
                 reach = greatest(-(next[0] + next[2] * ends[k]) / (T(0.75) * rooms[k]), reach);
+            UNROLL for (int k = 0; k < 6; ++k) curvature[k] = better ? s.h[k] : curvature[k];
             fraction = better ? T(1) / reach : T(0.5) * fraction;
             height = better ? s.height : height, reached = better ? level : reached;
             const auto done = better & (pivot > T(0)) & (decrement < a.tol * (side == T(0) ? one : weight));
@@ -171,6 +174,7 @@ template <class Team, int> struct GpdClimb {
             live = live & (ended == 0) & (fraction > smallest_fraction);
         }
         UNROLL for (int k = 0; k < 3; ++k) team.write(a.theta + k, 3, theta[k]);
+        UNROLL for (int k = 0; k < 6; ++k) team.write(a.curvature + k, 6, curvature[k]);
         team.write(a.log_likelihood, 1, reached);
         team.write(a.converged, 1, converged);
         team.write(a.iterations, 1, iterations);

@@ -38,7 +38,7 @@ def _climb(
     goal = Goal(zero, zero, zero, zero)
     if bounds:
         with np.errstate(all="ignore"):
-            start, level, *_ = gpd_climb(y, time, start, goal, drift=drift, tol=1e-12)
+            start, _, level, *_ = gpd_climb(y, time, start, goal, drift=drift, tol=1e-12)
         side, depth = np.resize([1, -1, 0], series), np.resize([5, np.inf, 0.1, 2], series)
         goal = Goal(zero + 0.05, side, depth, level - 2)
     options = {"drift": drift, "tol": 1e-17 if width == "float64" else 1e-6}

@@ -29,7 +29,7 @@ _TITLES = {
 }
 # With fewer than four values to a group, no split can reach the 5% level.
 _FEWEST = {"averaged": 6, "split": 24, "anderson-darling": 3}
-_MOST = {"averaged": 2_000, "split": 100_000, "anderson-darling": 100_000}
+MOST_VALUES = {"averaged": 2_000, "split": 100_000, "anderson-darling": 100_000}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -113,10 +113,10 @@ class _Tester:
             status = xp.where(zero, int(Status.INVALID), status)
         usable = xp.where(status == int(Status.OK), rows.count, 0)
         counts = sorted(set(to_host(xp.unique_values(usable)).tolist()) - {0})
-        if counts and counts[-1] > _MOST[self.method]:
+        if counts and counts[-1] > MOST_VALUES[self.method]:
             raise ValueError(
-                f"method={self.method!r} takes at most {_MOST[self.method]:,} values a series; got "
-                f"{counts[-1]:,}. Raise the threshold, or choose another method"
+                f"method={self.method!r} takes at most {MOST_VALUES[self.method]:,} values a "
+                f"series; got {counts[-1]:,}. Raise the threshold, or choose another method"
             )
         statistic, pvalue = (xp.full_like(rows.unit, xp.nan) for _ in range(2))
         for count in counts:

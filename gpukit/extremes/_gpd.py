@@ -10,7 +10,7 @@ from array_api_compat import array_namespace
 
 from cpu_fallback.arrays import Array, diagonal, transpose
 from cpu_fallback.linalg import inverse, unpack_symmetric
-from cpu_fallback.pareto import Drift, gpd_derivatives, gpd_parameters
+from cpu_fallback.pareto import Drift, gpd_parameters
 from cpu_fallback.status import Status
 from gpukit._arrays import to_float, to_host, widest_float
 from gpukit._checks import between, one_of, whole_number
@@ -322,7 +322,7 @@ def _fit(drift: Drift, engine: Engine, rows: Rows) -> Arrays:
     regular = best.status == int(Status.OK)
     theta = xp.where(regular[:, None], best.theta, xp.nan)
     level = xp.where(regular, best.log_likelihood, xp.nan)
-    information = xp.stack(gpd_derivatives(rows.y, rows.time, theta, drift)[2], axis=1)
+    information = xp.where(regular[:, None], best.information, xp.nan)
 
     lead, slope, zero = -rows.centre / rows.half, theta[:, 2] / rows.half, theta[:, 0] * 0 + 0.0
     shape, log_scale = (v[:, 0] for v in gpd_parameters(theta, lead[:, None], drift))

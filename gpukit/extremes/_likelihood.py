@@ -21,6 +21,7 @@ class Maximum(NamedTuple):
     """In the units of `Rows`. At BOUNDARY it is the highest point found beside the edge."""
 
     theta: Array
+    information: Array  # its lower triangle
     log_likelihood: Array
     iterations: Array
     status: Array
@@ -78,7 +79,11 @@ def maximise(engine: Engine, rows: Rows, drift: Drift, flat: Maximum | None = No
         status = xp.where(failed, int(Status.NOT_CONVERGED), status)
         status = xp.where(failed & (lowest < _NEAR_EDGE), int(Status.BOUNDARY), status)
     return Maximum(
-        summit.theta, summit.log_likelihood, xp.where(usable[:, 0], summit.iterations, 0), status
+        summit.theta,
+        summit.curvature,
+        summit.log_likelihood,
+        xp.where(usable[:, 0], summit.iterations, 0),
+        status,
     )
 
 

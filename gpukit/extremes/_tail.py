@@ -6,7 +6,7 @@ from statistics import NormalDist
 from array_api_compat import array_namespace
 
 from cpu_fallback.arrays import Array
-from cpu_fallback.pareto import Drift, Goal, gpd_climb, gpd_parameters
+from cpu_fallback.pareto import Drift, Goal, gpd_climb, gpd_parameters, tail_measure
 from gpukit._engines.base import Engine
 from gpukit.extremes._likelihood import depth_of, excess_at, maximise, simulate
 from gpukit.extremes._peaks import row_quantile
@@ -14,6 +14,7 @@ from gpukit.extremes._sample import Rows, repeated
 
 # How far inside the likelihood region each stage of a profile bound aims, as a share of its drop.
 _MARGINS = (0.15, 0.03, 0.006, 0.002, 0.002)
+_LIGHTEST = 0.005  # of the first barrier; under that, steps crawl along the edge of the support
 _DEEPEST = 50.0
 
 
@@ -89,18 +90,24 @@ class Question:
         theta = xp.concat([*gpd_parameters(theta, shift, self.drift), theta[:, 2:]], axis=1)
         theta = xp.where((given >= 0)[:, None], theta, xp.nan)
         times = rows.time if self.drift == Drift.NONE else rows.time - shift
-        depth, weight = given, 0.5 / xp.sqrt(xp.astype(rows.count, theta.dtype))
+        depth, weight = given, None
         for margin in _MARGINS:
             if self.inverse:
                 depth = depth_of(theta[:, 0], theta[:, 1], given / rows.unit)
                 depth = xp.where(depth > _DEEPEST, _DEEPEST, depth)
+            if weight is None:  # a fraction of the measure's standard error
+                _, by_shape, by_scale, *_ = tail_measure(theta[:, 0], theta[:, 1], depth)
+                spread = xp.abs(by_shape * (1 + theta[:, 0])) + xp.abs(by_scale)
+                weight = 0.25 * spread / xp.sqrt(xp.astype(rows.count, theta.dtype))
+                lightest = weight * _LIGHTEST
             goal = Goal(weight, side, depth, summit - drop)
             stage = engine.run(gpd_climb, rows.y, times, theta, goal, drift=self.drift, tol=1e-5)
             theta, cut = stage.theta, margin * drop / (stage.log_likelihood - goal.floor)
-            weight = weight * xp.where(cut > 1, 1.0, xp.where(cut < 0.1, 0.1, cut))
+            weight = xp.maximum(weight * xp.clip(cut, 0.1, 1.0), lightest)
         # To first order, the barrier has cost the tail measure just its weight.
         shape, log_scale, rest = theta[:, 0], theta[:, 1], side * goal.weight
         shape = xp.where(depth == xp.inf, shape + rest * xp.exp(log_scale), shape)
         log_scale = xp.where(depth == xp.inf, log_scale, log_scale + rest) + xp.log(rows.unit)
         found = (depth_of if self.inverse else excess_at)(shape, log_scale, given)
-        return xp.where(stage.converged != 0, found, xp.nan)
+        unbeatable = (found == xp.inf) & (side < 0 if self.inverse else side > 0)
+        return xp.where((stage.converged != 0) | unbeatable, found, xp.nan)

@@ -14,12 +14,12 @@ def _gpd_climb(
     engine: KernelEngine, y: Array, time: Array, start: Array, goal: Goal, **options: Any
 ) -> Summit:
     xp, (rows, length) = array_namespace(y), y.shape
-    floats = (xp.empty(shape, dtype=y.dtype) for shape in ((rows, 3), rows))
+    floats = (xp.empty(shape, dtype=y.dtype) for shape in ((rows, 3), (rows, 6), rows))
     summit = Summit(*floats, *(xp.empty(rows, dtype=xp.int64) for _ in range(2)))
     arguments = {"y": y, "time": time, "start": start, "length": length, **options}
     arguments |= {"max_evaluations": MAX_EVALUATIONS, **goal._asdict(), **summit._asdict()}
     team = engine.team_for(rows, length, y.dtype)
-    scratch = 2 * team.steps(length)
+    scratch = 2 * team.steps(length) + 6
     engine.launch("GpdClimb", team, y.dtype, arguments, size=0, problems=rows, scratch=scratch)
     return summit
 
