@@ -89,8 +89,8 @@ def power(series: int = 10_000) -> None:
     print(table(["", *tests], rows))
 
 
-def coverage(series: int = 2000) -> None:
-    print(f"% covered by 95% intervals: {series:,} series of {PEAKS} peaks, 3 a year")
+def coverage(series: int = 1500) -> None:
+    print(f"% covered by 95% intervals (profile / bootstrap): {series:,} series of {PEAKS} peaks")
     rows = []
     for trend, shape, slope in (
         ("none", -0.3, 0),
@@ -107,18 +107,19 @@ def coverage(series: int = 2000) -> None:
         level, truth = last.isf(1 / 300), np.array([shape, 1, slope][: len(fit.terms)])
         wald = (fit.coef - 1.96 * fit.se <= truth) & (truth <= fit.coef + 1.96 * fit.se)
         fitted, row = fit.status == Status.OK, []
-        for found, true in (
-            (fit.return_level(100, 1, interval="profile"), level),
-            (fit.return_level(100, 1, interval="bootstrap", replicates=199), level),
-            (fit.tail_probability(level, 1, interval="profile"), 1 / 300),
-            (fit.end_point(1, interval="profile"), last.support()[1]),
+        for ask, true in (
+            (partial(fit.return_level, 100), level),
+            (partial(fit.tail_probability, level), 1 / 300),
+            (fit.end_point, last.support()[1]),
         ):
-            row.append(
-                f"{100 * np.mean(((found[:, 1] <= true) & (true <= found[:, 2]))[fitted]):.1f}"
-            )
+            ends = [
+                ask(1, interval=kind, replicates=199)[fitted] for kind in ("profile", "bootstrap")
+            ]
+            covered = (np.mean((end[:, 1] <= true) & (true <= end[:, 2])) for end in ends)
+            row.append(" / ".join(f"{100 * share:.1f}" for share in covered))
         errors = " ".join(f"{100 * share:.1f}" for share in wald[fitted].mean(axis=0))
         rows.append([trend, shape, *row, errors])
-    names = ["100-year profile", "bootstrap", "probability", "end point", "coef ± 1.96 se"]
+    names = ["100-year level", "probability", "end point", "coef ± 1.96 se"]
     print(table(["trend", "shape", *names], rows))
 
 

@@ -74,7 +74,7 @@ class GpdFit(Result):
     trend: str
     origin: float
     _sample: Sample
-    _summit: Array  # (..., 4): theta and the log-likelihood, in the units of Rows
+    _summit: Array  # (..., 10): theta, log-likelihood and information, in the units of Rows
     _threshold: Array
     _rate: Array
     _counts: tuple[Array, Array]  # exceedances and observations
@@ -219,9 +219,10 @@ class GpdFit(Result):
             partial(_answer, kind, question, interval, np.reshape(points, (3, size)).astype(float)),
             [(self._summit, 1), *((values[..., None], 1) for values in own)],
             timed=drift != Drift.NONE,
-            row_bytes=size * (48 * replicates if interval == "bootstrap" else 200),
+            row_bytes=size * (64 * replicates if interval == "bootstrap" else 200),
         )
-        values, axes, labels = found["values"], ("point", "bound"), self._labels
+        values, labels = found["values"], self._labels
+        axes: tuple[str, ...] = ("point", "bound")
         if not interval:
             values, axes = values[..., 0], axes[:1]
         if not points[0].ndim:
@@ -346,7 +347,7 @@ def _fit(drift: Drift, engine: Engine, rows: Rows) -> Arrays:
         "count": rows.count,
         "iterations": best.iterations,
         "status": best.status,
-        "_summit": xp.concat([theta, level[:, None]], axis=1),
+        "_summit": xp.concat([theta, level[:, None], information], axis=1),
     }
 
 
@@ -365,9 +366,8 @@ def _answer(
     given, time, share = (engine.put(v.astype(width)) + xp.zeros_like(rate) for v in points)
     theta, share = summit[:, :3], share * exceedances / observations
     if kind in ("shape", "scale"):
-        scaled = (time - rows.centre[:, None]) / rows.half[:, None]
-        shape, log_scale = gpd_parameters(theta, scaled, question.drift)
-        values = shape if kind == "shape" else rows.unit[:, None] * xp.exp(log_scale)
+        shape, log_scale, _ = question.parameters(rows, theta, time)
+        values = shape if kind == "shape" else xp.exp(log_scale)
         return {"values": (values + given)[..., None]}
     if kind == "return_level":
         given = xp.log(rate * given)
@@ -381,7 +381,7 @@ def _answer(
     elif interval == "profile":
         found += question.profile(engine, rows, theta, time, given, summit[:, 3])
     elif interval == "bootstrap":
-        found += question.bootstrap(engine, rows, theta, time, given, own[4][:, 0])
+        found += question.bootstrap(engine, rows, theta, time, given, summit[:, 4:], own[4][:, 0])
     if question.inverse:
         found = [share * xp.exp(-depth) for depth in (found[0], *found[:0:-1])]
     else:

@@ -158,7 +158,7 @@ def _solve_block(
     parts = []
     for span in passes(engine, y.shape[0], VALUE_BYTES * max(longest, 1)) or [slice(0, 0)]:
         own = list(others)
-        time = own.pop(0) if timed else None
+        time: Array = own.pop(0) if timed else None
         rows = Rows.of(y[span, :], time[span, :] if timed and time.ndim == 2 else time)
         # Companions have a last axis, so that one series' are told from a batch's.
         own = [xp.broadcast_to(v, (y.shape[0], v.shape[-1]))[span, :] for v in own]

@@ -1,12 +1,16 @@
 """Far excesses and their probabilities on a block of rows, with intervals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from statistics import NormalDist
 
 from array_api_compat import array_namespace
 
 from cpu_fallback.arrays import Array
+from cpu_fallback.linalg import inverse, unpack_symmetric
 from cpu_fallback.pareto import Drift, Goal, gpd_climb, gpd_parameters, tail_measure
+from cpu_fallback.status import Status
 from gpukit._engines.base import Engine
 from gpukit.extremes._likelihood import depth_of, excess_at, maximise, simulate
 from gpukit.extremes._peaks import row_quantile
@@ -32,30 +36,65 @@ class Question:
     replicates: int
     seed: int
 
-    def answer(self, rows: Rows, theta: Array, time: Array, given: Array) -> Array:
-        xp = array_namespace(theta)
+    def parameters(self, rows: Rows, theta: Array, time: Array) -> tuple[Array, Array, Array]:
+        """The shape, the log scale in the user's unit, and the time in the rows' unit."""
         scaled = (time - rows.centre[:, None]) / rows.half[:, None]
         shape, log_scale = gpd_parameters(theta, scaled, self.drift)
-        function = depth_of if self.inverse else excess_at
-        found = function(shape, log_scale + xp.log(rows.unit)[:, None], given)
+        return shape, log_scale + array_namespace(theta).log(rows.unit)[:, None], scaled
+
+    def answer(self, rows: Rows, theta: Array, time: Array, given: Array) -> Array:
+        xp, (shape, log_scale, _) = array_namespace(theta), self.parameters(rows, theta, time)
+        found = (depth_of if self.inverse else excess_at)(shape, log_scale, given)
         return xp.where(given >= 0, found, xp.nan)
 
     def bootstrap(
-        self, engine: Engine, rows: Rows, theta: Array, time: Array, given: Array, number: Array
+        self,
+        engine: Engine,
+        rows: Rows,
+        theta: Array,
+        time: Array,
+        given: Array,
+        information: Array,
+        number: Array,
     ) -> list[Array]:
-        xp, found = array_namespace(theta), []
+        """Studentised intervals of the tail measure. Percentile intervals fall far too low."""
+        xp, pivots = array_namespace(theta), []
+        depth = xp.where(given >= 0, given, xp.nan)
+        if self.inverse:
+            depth = xp.clip(self.answer(rows, theta, time, given), max=_DEEPEST)
+        fitted = partial(self._measure, rows, theta, _covariance(information), time)
+        centre, error = fitted(depth)
         for row, drawn in simulate(
             engine, rows, theta, self.drift, number, self.replicates, self.seed
         ):
             best = maximise(engine, drawn, self.drift)
-            refit = xp.where(best.reached[:, None], best.theta, xp.nan)
-            found.append(
-                self.answer(drawn, refit, *(xp.take(v, row, axis=0) for v in (time, given)))
-            )
-        stacked = xp.reshape(xp.concat(found, axis=0), (given.shape[0], self.replicates, -1))
+            refit = xp.where((best.status == int(Status.OK))[:, None], best.theta, xp.nan)
+            when, deep, truth = (xp.take(v, row, axis=0) for v in (time, depth, centre))
+            found, spread = self._measure(drawn, refit, _covariance(best.information), when, deep)
+            pivots.append((truth - found) / spread)
+        stacked = xp.reshape(xp.concat(pivots, axis=0), (given.shape[0], self.replicates, -1))
         flat = xp.reshape(xp.permute_dims(stacked, (0, 2, 1)), (-1, self.replicates))
         tails = ((1 - self.level) / 2, (1 + self.level) / 2)
-        return [xp.reshape(row_quantile(flat, tail), given.shape) for tail in tails]
+        reaches = [xp.reshape(row_quantile(flat, tail), given.shape) for tail in tails]
+        if self.inverse:
+            return [_depth_where_band_meets(fitted, reach, given) for reach in reaches[::-1]]
+        ends = (centre + reach * error for reach in reaches)
+        return [
+            xp.where(depth == xp.inf, xp.where(end >= 0, xp.inf, -1 / end), depth * xp.exp(end))
+            for end in ends
+        ]
+
+    def _measure(
+        self, rows: Rows, theta: Array, cov: Array, time: Array, depth: Array
+    ) -> tuple[Array, Array]:
+        """The tail measure and its standard error."""
+        xp, (shape, log_scale, scaled) = array_namespace(theta), self.parameters(rows, theta, time)
+        measure, *by = tail_measure(*xp.broadcast_arrays(shape, log_scale, depth))[:3]
+        by_slope = (
+            xp.zeros_like(measure) if self.drift == Drift.NONE else scaled * by[self.drift - 1]
+        )
+        gradient = xp.stack([*by, by_slope], axis=-1)
+        return measure, xp.sqrt(xp.sum((gradient @ cov) * gradient, axis=-1))
 
     def profile(
         self, engine: Engine, rows: Rows, theta: Array, time: Array, given: Array, summit: Array
@@ -111,3 +150,21 @@ class Question:
         found = (depth_of if self.inverse else excess_at)(shape, log_scale, given)
         unbeatable = (found == xp.inf) & (side < 0 if self.inverse else side > 0)
         return xp.where((stage.converged != 0) | unbeatable, found, xp.nan)
+
+
+def _covariance(information: Array) -> Array:
+    return inverse(unpack_symmetric(information, 3))
+
+
+def _depth_where_band_meets(
+    fitted: Callable[[Array], tuple[Array, Array]], reach: Array, excess: Array
+) -> Array:
+    """Bisects for the depth at which the fitted excess, moved by `reach` errors, is `excess`."""
+    xp = array_namespace(excess)
+    low, high = xp.zeros_like(excess), xp.full_like(excess, _DEEPEST)
+    for _ in range(40):
+        depth = (low + high) / 2
+        measure, error = fitted(depth)
+        short = depth * xp.exp(measure + reach * error) < excess
+        low, high = xp.where(short, depth, low), xp.where(short, high, depth)
+    return xp.where(reach == reach, xp.where(high == _DEEPEST, xp.inf, low), xp.nan)

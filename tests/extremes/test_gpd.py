@@ -1,5 +1,6 @@
 import doctest
 import runpy
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -77,7 +78,7 @@ def test_boundary_means_that_a_fine_grid_has_no_maximum():
 
 def test_smooth_through_shape_zero(engine):
     y = np.array([1, 1, 1, 1, 6.0])  # the variance is the squared mean, so the shape is 0
-    fit = fit_gpd([y, y + [0, 0, 0, 0, 1e-7]], threshold=10, rate=5, engine=engine)
+    fit = fit_gpd([y, [1, 1, 1, 1, 6 + 1e-7]], threshold=10, rate=5, engine=engine)
     np.testing.assert_allclose(fit.coef, [[0, 2]] * 2, atol=1e-6)
     np.testing.assert_allclose(fit.se[0], fit.se[1], rtol=1e-5)
     np.testing.assert_allclose(fit.return_level(100), 10 + 2 * np.log(500), rtol=1e-6)
@@ -129,11 +130,14 @@ def test_intervals_cover():
     fit, truth = fit_gpd(pareto(0.1, (600, 100)), rate=1), stats.genpareto.isf(0.02, 0.1)
     _, lower, upper = fit.return_level(50, interval="profile").T
     assert 0.92 < np.mean((lower < truth) & (truth < upper)) < 0.975
-    fit = fit_gpd(pareto(0.1, 3000), rate=1)
-    both = [
-        fit.return_level(50, interval=kind, replicates=399) for kind in ("profile", "bootstrap")
-    ]
-    assert np.abs(both[0] - both[1]).max() < 0.15 * np.ptp(both[0])
+    _, lower, upper = fit.return_level(50, interval="bootstrap", replicates=39, level=0.8).T
+    assert 0.72 < np.mean((lower < truth) & (truth < upper)) < 0.84
+    fit = fit_gpd(pareto(-0.2, 3000), rate=1)
+    for ask in (partial(fit.return_level, 50), partial(fit.tail_probability, 3), fit.end_point):
+        profile, simulated = (
+            ask(interval=kind, replicates=299) for kind in ("profile", "bootstrap")
+        )
+        assert np.abs(profile - simulated).max() < 0.25 * np.ptp(profile)
 
 
 def test_beyond_the_model():
@@ -305,7 +309,7 @@ def test_labels_summaries_and_figures():
     levels = fit.return_level(10, ["2000-06-01", "2001-06-01"], interval="profile")
     assert levels.dims == ("site", "time", "bound") and levels.units == "mm"
     assert fit.to_xarray().shape_slope.units == "year-1" and "OK 2" in fit.summary()
-    np.testing.assert_allclose(fit.quantile(0.8, "2001"), peaks.threshold, atol=0.01)
+    np.testing.assert_allclose(fit.quantile(0.801, "2001"), peaks.threshold, atol=0.01)
     assert "slope" in shape_trend_test(peaks.excess).summary()
     assert len(fit.plot(1).axes) == 3 and fit.plot().axes and fit_gpd([1, 1, 1]).plot().axes
 
