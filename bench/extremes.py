@@ -49,7 +49,7 @@ def rejected(test: extremes.TrendTest | extremes.ExponentialityTest) -> str:
     return f"{100 * np.mean(test.pvalue[np.isfinite(test.pvalue)] <= 0.05):.1f}"
 
 
-def size(series: int = 6000, replicates: int = 99) -> None:
+def size(series: int = 20_000, replicates: int = 39) -> None:
     print(f"% rejected at 5%: {series:,} series of {PEAKS} peaks, {replicates} replicates")
     rows = []
     for seed, shape in enumerate((-0.3, 0.0, 0.4)):
