@@ -29,6 +29,7 @@ class Pettitt(PixelTest):
     ----------
     statistic, pvalue
         K, and 2 exp(−6K² / (n³ + n²)), which assumes values independent from date to date.
+        After `harmonics`, it allows for the variance that their fit adds.
     index, index_after
         Where on the cube's time axis the pixel has its last value before the change, and its first
         after it; −1 if it has no change point.
