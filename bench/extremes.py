@@ -1,12 +1,13 @@
 """Extremes on simulated data: python -m bench.extremes speed|likelihood|size|power|coverage"""
 
 import sys
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 from scipy import stats
 
-from bench.timing import machine, race, ratio
+from bench.timing import Job, Race, report, timed
 from gpukit import Status, extremes
 from gpukit._text import table
 
@@ -18,26 +19,35 @@ def pareto(shape: float | np.ndarray, size: tuple[int, ...], seed: int = 0) -> n
     return stats.genpareto.rvs(shape, size=size, random_state=np.random.default_rng(seed))
 
 
-def speed(series: int = 10_000, looped: int = 40) -> None:
-    y = pareto(np.linspace(-0.4, 0.8, series)[:, None], (series, PEAKS))
-    fit = extremes.fit_gpd(y, rate=3)
-    jobs = {
-        "genpareto.fit": lambda: [stats.genpareto.fit(v, floc=0) for v in y[:: series // looped]],
-        "fit_gpd": partial(extremes.fit_gpd, y),
-        "fit_gpd, numpy engine": partial(extremes.fit_gpd, y, engine="numpy"),
-        "fit_gpd with a trend": partial(extremes.fit_gpd, y, time=TIME),
-        "shape_trend_test": partial(extremes.shape_trend_test, y, TIME),
-        "return level with profile": partial(fit.return_level, 100, interval="profile"),
-    }
-    seconds = {name: spent / series for name, spent in race(jobs, rounds=3).items()}
-    peer = seconds["genpareto.fit"] = seconds["genpareto.fit"] * series / looped
-    print(f"{machine()}; SciPy has 1 thread, and {looped} of the {series:,} series")
-    rows = ([name, f"{1e6 * np.median(s):.1f}", ratio(peer, s)] for name, s in seconds.items())
-    print(table(["", "µs a series", "times genpareto.fit"], rows))
+def spread_of_shapes(series: int) -> np.ndarray:
+    return pareto(np.linspace(-0.4, 0.8, series)[:, None], (series, PEAKS))
+
+
+def races(series: int = 10_000, looped: int = 40) -> Iterator[Race]:
+    def scipy_loop() -> float:
+        y = spread_of_shapes(looped)
+        return timed(lambda: [stats.genpareto.fit(row, floc=0) for row in y], looped)
+
+    def prepare(call: Callable[[np.ndarray], object], times: int) -> Job:
+        return partial(call, spread_of_shapes(series * times))
+
+    name, peer = "fit_gpd, 10,000 x 100", ("genpareto.fit", scipy_loop)
+    yield Race(name, partial(prepare, extremes.fit_gpd), series, *peer, aim="300")
+    for name, call in {
+        "with a trend": partial(extremes.fit_gpd, time=TIME),
+        "shape_trend_test": partial(extremes.shape_trend_test, time=TIME),
+        "with a profile interval": lambda y: extremes.fit_gpd(y).quantile(0.99, interval="profile"),
+        "numpy engine": partial(extremes.fit_gpd, engine="numpy"),
+    }.items():
+        yield Race(name, partial(prepare, call), series, headline=False)
+
+
+def speed() -> None:
+    report(races())
 
 
 def likelihood(series: int = 1000) -> None:
-    y = pareto(np.linspace(-0.4, 0.8, series)[:, None], (series, PEAKS))
+    y = spread_of_shapes(series)
     fit, density = extremes.fit_gpd(y), stats.genpareto.logpdf
     ours = density(y, fit.shape[:, None], scale=fit.scale[:, None]).sum(axis=1)
     gain = ours - [density(row, *stats.genpareto.fit(row, floc=0)).sum() for row in y]
