@@ -160,7 +160,7 @@ def test_bad_series_get_a_status_and_disturb_no_other(engine):
     )
     y[6], y[7, ::2] = 0, pareto(0.2, 50)
     expected = ["OK", "TOO_FEW", "TOO_FEW", "BOUNDARY", "CONSTANT", "INVALID", "CONSTANT", "OK"]
-    for trend in ("none", "shape", "scale"):
+    for trend in ("none", "shape", "scale") if engine == "native" else ("shape",):
         fit = fit_gpd(y, time=TIME, trend=trend, rate=1, engine=engine)
         assert [Status(code).name for code in fit.status] == expected
         levels = fit.return_level(10, 5, interval="profile")

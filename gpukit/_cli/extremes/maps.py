@@ -67,6 +67,8 @@ def write_maps(
         note(line)
 
     time, several = cube.time[dates], len(cube.variables) > 1
+    if time.dtype.kind in "iuf":
+        note("the cube's times are numbers, not dates, so periods and slopes are in their unit")
     layers = [_layers(analysis, v, time, f"{v.name}_" * several) for v in cube.variables]
     first, *_, last = (str(date)[:10] for date in np.sort(time[time == time]))
     tags = analysis.settings() | {"first_date": first, "last_date": last, "dates": len(time)}

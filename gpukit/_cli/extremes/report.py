@@ -124,6 +124,8 @@ def _read(
         note(f"{incomplete:,} of {len(frame):,} rows have a missing value, and are left out")
     frame = frame.dropna(subset=[present[0]])
     time = frame[present[0]]
+    if time.dtype.kind != "M" and present[0] != "year":
+        note(f"{present[0]} holds numbers, not dates, so periods and slopes are in its unit")
     time = time.to_numpy("datetime64[us]" if time.dtype.kind == "M" else float)
     return frame[name].to_numpy(float, na_value=np.nan), time
 
