@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from gpukit import (
         change,
         datasets,
+        extremes,
         glm,
         landcover,
         regression,
@@ -44,6 +45,7 @@ __all__ = [
     "calibrate_series",
     "change",
     "datasets",
+    "extremes",
     "glm",
     "landcover",
     "mann_kendall",
