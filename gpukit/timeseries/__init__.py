@@ -11,20 +11,20 @@ from gpukit.timeseries._correlation import (
     ljung_box,
 )
 from gpukit.timeseries._detrend import detrend
-from gpukit.timeseries._field import ARField, fit_ar_field, fit_ar_image
+from gpukit.timeseries._field import ArField, fit_ar_field, fit_ar_image
 from gpukit.timeseries._order import OrderChoice, select_ar_order, select_var_order
-from gpukit.timeseries._result import ARFit, VARFit
+from gpukit.timeseries._result import ArFit, VarFit
 from gpukit.timeseries._retina import RetinaLayout, RetinaRecording, retina_layout, simulate_retina
 
 __all__ = [
-    "ARField",
-    "ARFit",
+    "ArField",
+    "ArFit",
     "Autocorrelation",
     "CrossCorrelation",
     "OrderChoice",
     "RetinaLayout",
     "RetinaRecording",
-    "VARFit",
+    "VarFit",
     "WhitenessTest",
     "autocorrelation",
     "cross_correlation",

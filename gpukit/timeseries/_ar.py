@@ -13,7 +13,7 @@ from gpukit._series import Series, as_series
 from gpukit.timeseries._estimate import METHODS, estimate, workspace
 from gpukit.timeseries._input import Runner, as_variables
 from gpukit.timeseries._moments import outer
-from gpukit.timeseries._result import ARFit, VARFit
+from gpukit.timeseries._result import ArFit, VarFit
 
 _MOST_ML_COEFFICIENTS = 1000
 
@@ -27,7 +27,7 @@ def fit_ar(
     dim: Hashable | None = None,
     engine: str | None = None,
     memory: int | str | None = None,
-) -> ARFit:
+) -> ArFit:
     """Fit y(t) = intercept + Σ coef[k − 1] y(t − k) + noise to each evenly spaced series.
 
     Parameters
@@ -54,7 +54,7 @@ def fit_ar(
     values, name = run(solve, series.values, 1, numbers=numbers)
     lags = list(range(1, order + 1))
     labels = series.labels.with_axes(lag=lags, other_lag=lags)
-    return ARFit._build(labels, **values, engine=name, method=method, _series=series, _run=run)
+    return ArFit._build(labels, **values, engine=name, method=method, _series=series, _run=run)
 
 
 def fit_var(
@@ -66,7 +66,7 @@ def fit_var(
     dim: Hashable | None = None,
     engine: str | None = None,
     memory: int | str | None = None,
-) -> VARFit:
+) -> VarFit:
     """Fit y(t) = intercept + Σ coef[k − 1] @ y(t − k) + noise to each vector series.
 
     `y` is (..., variables, n): the variables lie along the last axis that is not time. So a table
@@ -85,7 +85,7 @@ def fit_var(
     solve = partial(_vector, order=order, method=method)
     values, name = run(solve, series.values, 2, numbers=numbers)
     labels = series.labels.with_axes(lag=list(range(1, order + 1)))
-    return VARFit._build(labels, **values, engine=name, method=method, _series=series, _run=run)
+    return VarFit._build(labels, **values, engine=name, method=method, _series=series, _run=run)
 
 
 def checked_lags(name: str, lags: Any, series: Series) -> int:
@@ -96,7 +96,7 @@ def checked_lags(name: str, lags: Any, series: Series) -> int:
 
 
 def single(rows: Array, order: int, method: str) -> Arrays:
-    """The fields of an `ARFit` for series (batch, n)."""
+    """The fields of an `ArFit` for series (batch, n)."""
     fit = estimate(rows[:, None, :], order, method)
     noise = fit.pop("noise")
     cov = noise * fit.pop("spread")

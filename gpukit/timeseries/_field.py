@@ -24,7 +24,7 @@ from gpukit.timeseries._ar import fit_ar
 from gpukit.timeseries._dense import Plate
 from gpukit.timeseries._input import as_group, outer_labels
 from gpukit.timeseries._moments import has_nan, only_where
-from gpukit.timeseries._result import ARFit
+from gpukit.timeseries._result import ArFit
 from gpukit.timeseries._smoothing import Estimates, cross_validate, scale_to_rise
 from gpukit.timeseries._sparse import Grid
 
@@ -50,7 +50,7 @@ class FieldLabels(Labels):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ARField(Result):
+class ArField(Result):
     """Smoothed autoregressions. For an image, `sites` below is (y, x).
 
     Attributes
@@ -62,7 +62,7 @@ class ARField(Result):
     smoothing : (..., order)
     rise : (...)
         The share by which smoothing raised the sum of squares.
-    least_squares : ARFit
+    least_squares : ArFit
         The fit of each site alone.
     """
 
@@ -71,7 +71,7 @@ class ARField(Result):
     status: Array = output("outcome of the fit")
     smoothing: Array = output("weight of the thin-plate penalty", "lag", per_field=True)
     rise: Array = output("relative rise in the sum of squares", per_field=True)
-    least_squares: ARFit
+    least_squares: ArFit
     _sites: np.ndarray | None
 
     def summary(self) -> str:
@@ -113,7 +113,7 @@ def fit_ar_field(
     dim: Hashable | None = None,
     engine: str | None = None,
     memory: int | str | None = None,
-) -> ARField:
+) -> ArField:
     """Fit an autoregression at each site, with coefficients that vary smoothly over space.
 
     It minimises  SS(a) / σ² + Σ smoothing[k] J(aₖ) + Σ anchor[k] ‖aₖ − âₖ‖²,  where SS is the
@@ -173,7 +173,7 @@ def fit_ar_image(
     dim: Hashable | None = None,
     engine: str | None = None,
     memory: int | str | None = None,
-) -> ARField:
+) -> ArField:
     """`fit_ar_field` for the square pixels of a cube (time, ..., y, x), with no dense matrix.
 
     J is the sum of squared second differences. "cv" holds out every fifth pixel. Standard errors
@@ -248,7 +248,7 @@ def _median(values: np.ndarray) -> float:
     return float(np.median(known)) if known.size else math.nan
 
 
-def _smooth(alone: ARFit, space: Plate | Grid, options: Options, numbers: int) -> ARField:
+def _smooth(alone: ArFit, space: Plate | Grid, options: Options, numbers: int) -> ArField:
     site_axes, coef = 1 if isinstance(space, Plate) else 2, bare(alone.coef)
     xp = array_namespace(coef)
     with device_of(coef):
@@ -257,7 +257,7 @@ def _smooth(alone: ARFit, space: Plate | Grid, options: Options, numbers: int) -
         packed = xp.concat([coef, cov, xp.stack(rest, axis=-1)], axis=-1)
     solve = partial(_smooth_fields, space, options)
     values, _ = alone._run(solve, packed, site_axes + 1, numbers=numbers)
-    return ARField._build(
+    return ArField._build(
         FieldLabels.around(alone._labels, site_axes),
         **values,
         engine=alone.engine,

@@ -107,7 +107,7 @@ class Autoregression(Result):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ARFit(Autoregression):
+class ArFit(Autoregression):
     """A batch of autoregressions. Each array starts with the batch's shape.
 
     Attributes
@@ -136,8 +136,8 @@ class ARFit(Autoregression):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class VARFit(Autoregression):
-    """A batch of vector autoregressions, with the other attributes of `ARFit`.
+class VarFit(Autoregression):
+    """A batch of vector autoregressions, with the other attributes of `ArFit`.
 
     Attributes
     ----------
