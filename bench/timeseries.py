@@ -58,7 +58,7 @@ def fields():
     """20 simulated recordings of the retina."""
     recordings = [timeseries.simulate_retina(seed=seed) for seed in range(20)]
     values, first, rows = np.stack([one.values for one in recordings]), recordings[0], []
-    for options in ({}, {"weighted": True}, {"debias": True}, {"rise": 0.01}):
+    for options in ({}, {"weighted": True}, {"debias": False}, {"rise": 0.01}):
         field = timeseries.fit_ar_field(values, first.layout.coords, order=3, **options)
         rows.append([options or "cv", *quality(field, first.coef)])
     print(table(HEADER, rows))
@@ -67,7 +67,7 @@ def fields():
 def image():
     """256 x 256 pixels and 60 dates; then with a lake and a fifth of the other pixels missing."""
     (cube, truth), rows = simulated_cube(256, 60), []
-    for name, debias in (("whole", False), ("whole, debias", True), ("gaps, debias", True)):
+    for name, debias in (("whole, debias=False", False), ("whole", True), ("gaps", True)):
         if "gaps" in name:
             cube[:, np.random.default_rng(1).random((256, 256)) < 0.2] = np.nan
             cube[:, 60:160, 90:] = np.nan

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from array_api_compat import array_namespace, device
 
-from cpu_fallback.arrays import Array, constant, identity
+from cpu_fallback.arrays import Array, constant, diagonal, identity
 from cpu_fallback.linalg import inverse
 from cpu_fallback.status import Status
 from gpukit._arrays import as_array, device_of, to_float, to_host
@@ -25,12 +25,13 @@ from gpukit.timeseries._dense import Plate
 from gpukit.timeseries._input import as_group, outer_labels
 from gpukit.timeseries._moments import has_nan, only_where
 from gpukit.timeseries._result import ArFit
-from gpukit.timeseries._smoothing import Estimates, cross_validate, scale_to_rise
+from gpukit.timeseries._smoothing import Estimates, Smoother, cross_validate, scale_to_rise
 from gpukit.timeseries._sparse import Grid
 
 # Limits on sites × order.
 MAX_DENSE, MAX_SPARSE = 2000, 8_000_000
 _LONGEST_SIDE = 4096
+_FULL_DEBIAS = 0.5  # from smoothing that moves a lag by this many standard errors, as an RMS
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ def fit_ar_field(
     rise: float | None = None,
     anchor: Any = 0.0,
     weighted: bool = False,
-    debias: bool = False,
+    debias: bool = True,
     axis: int | None = None,
     dim: Hashable | None = None,
     engine: str | None = None,
@@ -137,7 +138,8 @@ def fit_ar_field(
         Divide each site's errors by their own variance, so that loud sites do not dominate.
     debias : bool
         Remove the bias, of order 1/n, that comes of estimating each site's mean. Smoothing does
-        not average it out, so over many sites it can exceed the standard errors.
+        not average it out, so over many sites it would exceed the standard errors. The correction
+        fades to nothing with the smoothing. False gives the plain minimum of the sum above.
     axis, dim, engine, memory
         As in `fit_ar`.
     """
@@ -166,7 +168,7 @@ def fit_ar_image(
     rise: float | None = None,
     anchor: Any = 0.0,
     weighted: bool = False,
-    debias: bool = False,
+    debias: bool = True,
     errors: bool = True,
     seed: int = 0,
     axis: int | None = None,
@@ -288,12 +290,10 @@ def _smooth_field(space: Plate | Grid, options: Options, packed: Array) -> Array
 
     if smoother := space.smoother(estimates):
         smoothing = cross_validate(smoother) if options.smoothing is None else options.smoothing
+        solve = partial(_solve, space, smoother, packed[:, -2] if options.debias else None)
         if options.rise:
-            smoothing = scale_to_rise(smoother, smoothing, options.rise)
-        smooth = smoother.solve(smoothing)
-        if options.debias:
-            smoother = space.smoother(_debiased(estimates, smooth, packed[:, -2])) or smoother
-            smooth = smoother.solve(smoothing)
+            smoothing = scale_to_rise(smoother, lambda s: solve(s)[0], smoothing, options.rise)
+        smooth, smoother = solve(smoothing)
         rise = estimates.rise(smooth)
         outcome = Status.OK if smoother.converged else Status.NOT_CONVERGED
         if options.errors and smoother.converged:
@@ -307,12 +307,30 @@ def _smooth_field(space: Plate | Grid, options: Options, packed: Array) -> Array
     }
 
 
+def _solve(
+    space: Plate | Grid, smoother: Smoother, df: Array | None, smoothing: np.ndarray
+) -> tuple[Array, Smoother]:
+    """The field, debiased if `df` is given, and the smoother that found it."""
+    smooth = smoother.solve(smoothing)
+    if df is None or not smoothing.any() or not smoother.converged:
+        return smooth, smoother
+    smoother = space.smoother(_debiased(smoother.estimates, smooth, df)) or smoother
+    return smoother.solve(smoothing), smoother
+
+
 def _debiased(estimates: Estimates, smooth: Array, df: Array) -> Estimates:
-    """With the mean estimated, each lag's normal equation falls short by σ² / (1 − Σ a)."""
-    xp = array_namespace(smooth)
+    """With the mean estimated, each lag's normal equation falls short by σ² / (1 − Σ a).
+
+    A site's own noise dwarfs that bias until smoothing removes the noise. So the correction grows
+    with the smoothing, and the field leaves least squares without a jump.
+    """
+    xp, usable = array_namespace(smooth), estimates.usable[:, None]
+    moved = xp.where(usable, (smooth - estimates.coef) ** 2 / diagonal(estimates.cov), 0.0)
+    most = float(xp.max(xp.sum(moved, axis=0)) / xp.sum(xp.astype(usable, moved.dtype)))
+    share = min(math.sqrt(most) / _FULL_DEBIAS, 1.0)
     damping = xp.maximum(1 - xp.sum(smooth, axis=-1), 2 / df)  # 2/n is the limit at a unit root
-    shift = xp.sum(estimates.cov, axis=-1) / xp.where(estimates.usable, damping, 1.0)[:, None]
-    return replace(estimates, coef=estimates.coef + shift)
+    shift = xp.sum(estimates.cov, axis=-1) / xp.where(usable, damping[:, None], 1.0)
+    return replace(estimates, coef=estimates.coef + share * shift)
 
 
 def _estimates(packed: Array, options: Options) -> Estimates:

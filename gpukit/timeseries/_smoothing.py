@@ -80,12 +80,14 @@ def cross_validate(smoother: Smoother) -> np.ndarray:
     return 10 ** (low + np.array(best))
 
 
-def scale_to_rise(smoother: Smoother, smoothing: np.ndarray, rise: float) -> np.ndarray:
+def scale_to_rise(
+    smoother: Smoother, solve: Callable[[np.ndarray], Array], smoothing: np.ndarray, rise: float
+) -> np.ndarray:
     """The multiple of `smoothing` that raises the sum of squares by `rise`, or the greatest."""
 
     @cache
     def excess(decades: float) -> float:
-        found = smoother.estimates.rise(smoother.solve(smoothing * 10**decades))
+        found = smoother.estimates.rise(solve(smoothing * 10**decades))
         return math.log(max(found, 1e-300) / rise)
 
     low = math.log10(smoother.limits[0] / smoothing.max()) - 8

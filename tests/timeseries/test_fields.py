@@ -59,10 +59,13 @@ def test_no_smoothing_is_least_squares(rng):
     for field, alone in pairs:
         assert_allclose([field.coef, field.se], [alone.coef, alone.se])
         assert field.rise == 0
+    assert_allclose(
+        ts.fit_ar_field(Y, COORDS, order=3, smoothing=1e-7).coef, pairs[0][1].coef, atol=1e-6
+    )
 
 
 def test_solves_the_penalised_equations():
-    field = ts.fit_ar_field(Y, COORDS, order=2, smoothing=[5, 80], anchor=[10, 0])
+    field = ts.fit_ar_field(Y, COORDS, order=2, smoothing=[5, 80], anchor=[10, 0], debias=False)
     gram, right = normal_equations(Y, 2)
     anchor, alone = np.kron(np.eye(26), np.diag([10, 0])), np.linalg.solve(gram, right)
     bending = np.kron(thin_plate_penalty(COORDS), np.diag([5, 80]))
@@ -95,7 +98,7 @@ def test_image_solves_the_difference_equations(rng):
         penalty += times * bend.T @ bend
     gram, right = normal_equations(cube.reshape(60, -1).T, 2)
     system = gram + np.kron(penalty, np.diag([30, 1e5]))
-    field = ts.fit_ar_image(cube, order=2, smoothing=[30, 1e5])
+    field = ts.fit_ar_image(cube, order=2, smoothing=[30, 1e5], debias=False)
     assert_allclose(field.coef.ravel(), np.linalg.solve(system, right), atol=1e-5)
     ratio = field.se.reshape(-1, 2) / np.sqrt(np.diag(np.linalg.inv(system))).reshape(-1, 2)
     assert_allclose(ratio.mean(axis=0), 1, atol=0.15)
@@ -116,12 +119,11 @@ def test_smoothing_halves_the_error(rng):
 
 def test_debiasing(rng):
     cube = signal.lfilter([1], [1, -0.5, 0.2], rng.normal(size=(60, 50, 50)), axis=0)[30:]
-    plain, mended = (
-        ts.fit_ar_image(cube, order=2, smoothing=300, errors=False, debias=debias).coef
-        - (0.5, -0.2)
-        for debias in (False, True)
-    )
-    assert plain.mean() < -0.03 and abs(mended.mean()) < 0.008
+    plain = ts.fit_ar_image(cube, order=2, smoothing=1e4, errors=False, debias=False)
+    field = ts.fit_ar_image(cube, order=2, smoothing=1e4)
+    missed = field.coef - (0.5, -0.2)
+    assert np.mean(plain.coef - (0.5, -0.2)) < -0.03 and abs(missed.mean()) < 0.008
+    assert np.mean(np.abs(missed) < 1.96 * field.se) > 0.93
 
 
 def test_an_allowed_rise(rng):
@@ -177,7 +179,7 @@ def test_refusals(coords, options, message):
 
 def both(y, cube, **options):
     on_grid = ts.fit_ar_image(cube, smoothing=9, **options)
-    chosen = ts.fit_ar_image(cube, errors=False, debias=True, **options)
+    chosen = ts.fit_ar_image(cube, errors=False, **options)
     return ts.fit_ar_field(y, COORDS, **options).se, on_grid.se, chosen.coef
 
 
