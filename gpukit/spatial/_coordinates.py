@@ -24,6 +24,18 @@ def as_columns(value: Any, name: str, rows: int | None = None) -> np.ndarray:
     return np.where(np.isfinite(table).all(axis=1, keepdims=True), table, np.nan)
 
 
+def column_names(value: Any) -> tuple[str, ...]:
+    """Those of a data frame whose columns have distinct names; otherwise none."""
+    names = tuple(getattr(value, "columns", ()))
+    named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+    return names if named else ()
+
+
+def in_order(value: Any, names: tuple[str, ...]) -> Any:
+    """A data frame that has all the columns `names`, as those columns; anything else as it is."""
+    return value[list(names)] if names and set(names) <= set(column_names(value)) else value
+
+
 def as_coordinates(
     value: Any,
     name: str,

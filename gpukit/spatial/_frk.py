@@ -13,7 +13,7 @@ from gpukit._checks import flag, one_of, whole_number
 from gpukit._result import Result, bare, output, tally
 from gpukit._series import map_series
 from gpukit._text import Text, table
-from gpukit.spatial._coordinates import Frame, as_coordinates
+from gpukit.spatial._coordinates import Frame, as_coordinates, column_names, in_order
 from gpukit.spatial._fields import as_fields, map_fields, standardised, trend_terms
 from gpukit.spatial._frk_basis import PATCH, BisquareBasis, Design, lattice
 from gpukit.spatial._frk_bins import BINNED
@@ -32,6 +32,8 @@ class Layout:
     basis: BisquareBasis
     trend: int
     extremes: np.ndarray  # of the trend's terms at the sites
+    coord_names: tuple[str, ...]
+    covariate_names: tuple[str, ...]
 
     def at(self, places: np.ndarray, terms: np.ndarray) -> Design:
         knots, radius = self.frame.embed(self.basis.knots), self.basis.radius / self.frame.scale
@@ -72,6 +74,8 @@ class FixedRankFit(Result):
         function reaches, and INVALID at one with a missing coordinate or covariate.
         """
         layout, lonlat = self._layout, self.basis.lonlat
+        points = in_order(points, layout.coord_names)
+        covariates = in_order(covariates, layout.covariate_names)
         places = as_coordinates(points, "points", lonlat=lonlat, columns=self.basis.knots.shape[1])
         terms = trend_terms(layout.frame, places, layout.trend, covariates)
         if extra := terms.shape[1] - layout.extremes.shape[1]:
@@ -151,7 +155,8 @@ def fit_fixed_rank(
     terms = trend_terms(frame, sites, trend, covariates)
     if np.isnan(terms[:, 0]).all():
         raise ValueError("no site has both its coordinates and all its covariates")
-    layout = Layout(frame, basis, trend, np.array([np.nanmin(terms, 0), np.nanmax(terms, 0)]))
+    extremes = np.array([np.nanmin(terms, 0), np.nanmax(terms, 0)])
+    layout = Layout(frame, basis, trend, extremes, column_names(coords), column_names(covariates))
     design = layout.at(sites, terms)
     centres = _bin_centres(layout, sites[~np.isnan(terms[:, 0])], method, bins)
     resources: dict[str, Any] = {"engine": engine, "memory": memory}

@@ -16,7 +16,7 @@ from gpukit._engines.base import Arrays, Engine
 from gpukit._result import output, tally
 from gpukit._series import Series
 from gpukit._text import Text, table
-from gpukit.spatial._coordinates import Frame, as_coordinates
+from gpukit.spatial._coordinates import Frame, as_coordinates, column_names, in_order
 from gpukit.spatial._fields import (
     alike_fields,
     as_fields,
@@ -101,6 +101,8 @@ def krige(
     """
     lonlat = _lonlat(model, lonlat)
     series, sites = as_fields(values, coords, axis=axis, dim=dim, lonlat=lonlat)
+    points = in_order(points, column_names(coords))
+    point_covariates = in_order(point_covariates, column_names(covariates))
     targets = as_coordinates(points, "points", lonlat=lonlat, columns=sites.shape[1])
     if (covariates is None) != (point_covariates is None):
         raise ValueError("give both covariates and point_covariates, or neither")

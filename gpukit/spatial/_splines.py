@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,7 @@ from gpukit._result import Result, bare, output, tally
 from gpukit._series import Series, as_series
 from gpukit._text import Text, table
 from gpukit._time import as_times
-from gpukit.spatial._coordinates import Frame, as_columns, as_coordinates
+from gpukit.spatial._coordinates import Frame, as_columns, as_coordinates, column_names, in_order
 from gpukit.spatial._fields import alike_fields, as_fields, map_fields, put_like, rejoin, take
 from gpukit.spatial._penalty import MAX_SPLINE_SITES, radial_basis
 from gpukit.spatial._smoother import CANDIDATES, Smoother
@@ -42,9 +42,11 @@ class Spline(Result):
     _coef: Array
     _knots: "_Knots"
     _values: Array
+    _coord_names: tuple[str, ...] = ()
 
     def predict(self, points: Any, *, memory: int | str | None = None) -> Array:
         """The spline at `points`, as (..., point). Far from the sites it tends to a plane."""
+        points = in_order(points, self._coord_names)
         places = as_coordinates(_numbers(points), "points", columns=self._knots.sites.shape[1])
         found = self._curve(self._coef, places, self.engine, memory)
         with device_of(found):
@@ -115,7 +117,8 @@ def thin_plate_spline(
 ) -> Spline:
     """`cubic_spline` for surfaces, at `coords` (n, 2). Roughness is ∬ g_xx² + 2 g_xy² + g_yy²."""
     series, sites = as_fields(values, coords, axis=axis, dim=dim, columns=2)
-    return _smooth(series, sites, smoothing, df, weights, engine=engine, memory=memory)
+    spline = _smooth(series, sites, smoothing, df, weights, engine=engine, memory=memory)
+    return replace(spline, _coord_names=column_names(coords))
 
 
 def _numbers(places: Any) -> Any:

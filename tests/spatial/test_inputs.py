@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -91,3 +92,22 @@ def test_example(tmp_path, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args: None)
     names = runpy.run_path(str(Path(__file__).parents[2] / "examples/krige_a_field.py"))
     assert np.std(names["kriged"].mean - names["truth"]) < np.std(names["truth"]) / 2
+
+
+def test_data_frames_are_matched_by_name(field, rng):
+    values, sites, points = field
+    known, new = (
+        pd.DataFrame(np.hstack([places, rng.random(places.shape)]), columns=list("xyab"))
+        for places in (sites, points)
+    )
+    coords, covariates = known[["x", "y"]], known[["a", "b"]]
+    low_rank = spatial.fit_fixed_rank(values, coords, covariates=covariates)
+    spline = spatial.thin_plate_spline(values, coords, df=9)
+
+    def predictions(at, given):
+        options = {"model": MODEL, "covariates": covariates, "point_covariates": given}
+        kriged = spatial.krige(values, coords, at, **options)
+        return kriged.mean, low_rank.predict(at, covariates=given).mean, spline.predict(at)
+
+    expected = predictions(points, new[["a", "b"]].to_numpy())
+    assert_allclose(predictions(new[["y", "x"]], new[["b", "a"]]), expected)
