@@ -5,6 +5,7 @@ import time
 from functools import partial
 
 import numpy as np
+from scipy import signal
 
 from bench.timing import Race, report, timed
 from gpukit import timeseries
@@ -77,5 +78,25 @@ def image():
     print(table([*HEADER, "CPU seconds"], rows))
 
 
+def persistence():
+    """20 images of 48 x 48 pixels for each case, with one coefficient throughout."""
+    rng, rows = np.random.default_rng(0), []
+    for coef, dates, cloud in (
+        (0.5, 20, 0),
+        (0.6, 60, 0.35),
+        (0.8, 60, 0),
+        (0.9, 40, 0),
+        (0.97, 40, 0),
+    ):
+        cubes = signal.lfilter([1], [1, -coef], rng.normal(size=(dates + 100, 20, 48, 48)), axis=0)[
+            100:
+        ]
+        cubes[rng.random(cubes.shape) < cloud] = np.nan
+        field = timeseries.fit_ar_image(cubes)
+        biases = (np.nanmean(fit.coef) - coef for fit in (field.least_squares, field))
+        rows.append([str(coef), dates, cloud, *biases, quality(field, coef)[3]])
+    print(table(["coef", "dates", "missing", "bias alone", "bias smoothed", "95% covers"], rows))
+
+
 if __name__ == "__main__":
-    {job.__name__: job for job in (speed, fields, image)}[sys.argv[1]]()
+    {job.__name__: job for job in (speed, fields, image, persistence)}[sys.argv[1]]()

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from array_api_compat import array_namespace, device
 
-from cpu_fallback.arrays import Array, constant, diagonal, identity
+from cpu_fallback.arrays import Array, constant, identity
 from cpu_fallback.linalg import inverse
 from cpu_fallback.status import Status
 from gpukit._arrays import as_array, device_of, to_float, to_host
@@ -21,6 +21,7 @@ from gpukit._series import as_series
 from gpukit._text import Text, table
 from gpukit.spatial._coordinates import as_coordinates
 from gpukit.timeseries._ar import fit_ar
+from gpukit.timeseries._bias import COUNTED, Bias, distance, overlaps
 from gpukit.timeseries._dense import Plate
 from gpukit.timeseries._input import as_group, outer_labels
 from gpukit.timeseries._moments import has_nan, only_where
@@ -31,7 +32,9 @@ from gpukit.timeseries._sparse import Grid
 # Limits on sites × order.
 MAX_DENSE, MAX_SPARSE = 2000, 8_000_000
 _LONGEST_SIDE = 4096
-_FULL_DEBIAS = 0.5  # from smoothing that moves a lag by this many standard errors, as an RMS
+# The bias depends on the field that it corrects, so it is removed in passes.
+_MOST_PASSES, _SETTLED = 10, 1e-3
+_FULL_DEBIAS = 0.5  # the `distance` from least squares at which all the bias is removed
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,10 @@ class ArField(Result):
     rise: Array = output("relative rise in the sum of squares", per_field=True)
     least_squares: ArFit
     _sites: np.ndarray | None
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Confidence intervals: the shape of `coef`, then (lower, upper)."""
+        return replace(self.least_squares, coef=self.coef, se=self.se).conf_int(level)
 
     def summary(self) -> str:
         """For each lag, the smoothing and what it did: medians over the sites and fields."""
@@ -198,7 +205,9 @@ def fit_ar_image(
     )
     grid = Grid((shape[0], shape[1]), whole_number("seed", seed))
     alone = fit_ar(cube, order=order, axis=series.axis, engine=engine, memory=memory)
-    return _smooth(alone, grid, options, numbers=math.prod(shape) * order * (10 * order + 30))
+    return _smooth(
+        alone, grid, options, numbers=math.prod(shape) * (order * (10 * order + 36) + COUNTED)
+    )
 
 
 @dataclass(frozen=True)
@@ -252,12 +261,16 @@ def _median(values: np.ndarray) -> float:
 
 def _smooth(alone: ArFit, space: Plate | Grid, options: Options, numbers: int) -> ArField:
     site_axes, coef = 1 if isinstance(space, Plate) else 2, bare(alone.coef)
-    xp = array_namespace(coef)
+    xp, series = array_namespace(coef), alone._series
+    count = partial(overlaps, order=alone.order)
+    overlap = alone._run(count, series.values, 1, numbers=2 * series.length)[0]["overlap"]
     with device_of(coef):
         cov = xp.reshape(bare(alone.cov), (*coef.shape[:-1], alone.order**2))
         rest = [xp.astype(bare(a), coef.dtype) for a in (alone.variance, alone.df, alone.status)]
-        packed = xp.concat([coef, cov, xp.stack(rest, axis=-1)], axis=-1)
-    solve = partial(_smooth_fields, space, options)
+        packed = xp.concat(
+            [xp.astype(overlap, coef.dtype), coef, cov, xp.stack(rest, axis=-1)], axis=-1
+        )
+    solve = partial(_smooth_fields, space, options, series.length - alone.order)
     values, _ = alone._run(solve, packed, site_axes + 1, numbers=numbers)
     return ArField._build(
         FieldLabels.around(alone._labels, site_axes),
@@ -268,20 +281,21 @@ def _smooth(alone: ArFit, space: Plate | Grid, options: Options, numbers: int) -
     )
 
 
-def _smooth_fields(space: Plate | Grid, options: Options, packed: Array) -> Arrays:
+def _smooth_fields(space: Plate | Grid, options: Options, times: int, packed: Array) -> Arrays:
     xp, (batch, *sites, columns) = array_namespace(packed), packed.shape
     rows = xp.reshape(packed, (batch, math.prod(sites), columns))
     if not batch:
         rows = xp.full((1, *rows.shape[1:]), xp.nan, dtype=rows.dtype, device=device(rows))
-    found = [_smooth_field(space, options, rows[k, ...]) for k in range(rows.shape[0])]
+    found = [_smooth_field(space, options, times, rows[k, ...]) for k in range(rows.shape[0])]
     joined = {name: xp.stack([one[name] for one in found])[:batch, ...] for name in found[0]}
     for name in ("coef", "se", "status"):
         joined[name] = xp.reshape(joined[name], (batch, *sites, *joined[name].shape[2:]))
     return joined
 
 
-def _smooth_field(space: Plate | Grid, options: Options, packed: Array) -> Arrays:
+def _smooth_field(space: Plate | Grid, options: Options, times: int, packed: Array) -> Arrays:
     xp, order = array_namespace(packed), options.anchor.size
+    bias, packed = Bias(packed[:, :COUNTED], times), packed[:, COUNTED:]
     estimates, status = _estimates(packed, options), packed[:, -1]
     usable, coef = estimates.usable, packed[:, :order]
     status = xp.where(~usable & (status == int(Status.OK)), float(Status.SINGULAR), status)
@@ -290,7 +304,7 @@ def _smooth_field(space: Plate | Grid, options: Options, packed: Array) -> Array
 
     if smoother := space.smoother(estimates):
         smoothing = cross_validate(smoother) if options.smoothing is None else options.smoothing
-        solve = partial(_solve, space, smoother, packed[:, -2] if options.debias else None)
+        solve = partial(_solve, space, smoother, bias if options.debias else None)
         if options.rise:
             smoothing = scale_to_rise(smoother, lambda s: solve(s)[0], smoothing, options.rise)
         smooth, smoother = solve(smoothing)
@@ -308,29 +322,19 @@ def _smooth_field(space: Plate | Grid, options: Options, packed: Array) -> Array
 
 
 def _solve(
-    space: Plate | Grid, smoother: Smoother, df: Array | None, smoothing: np.ndarray
+    space: Plate | Grid, smoother: Smoother, bias: Bias | None, smoothing: np.ndarray
 ) -> tuple[Array, Smoother]:
-    """The field, debiased if `df` is given, and the smoother that found it."""
-    smooth = smoother.solve(smoothing)
-    if df is None or not smoothing.any() or not smoother.converged:
-        return smooth, smoother
-    smoother = space.smoother(_debiased(smoother.estimates, smooth, df)) or smoother
-    return smoother.solve(smoothing), smoother
-
-
-def _debiased(estimates: Estimates, smooth: Array, df: Array) -> Estimates:
-    """With the mean estimated, each lag's normal equation falls short by σ² / (1 − Σ a).
-
-    A site's own noise dwarfs that bias until smoothing removes the noise. So the correction grows
-    with the smoothing, and the field leaves least squares without a jump.
-    """
-    xp, usable = array_namespace(smooth), estimates.usable[:, None]
-    moved = xp.where(usable, (smooth - estimates.coef) ** 2 / diagonal(estimates.cov), 0.0)
-    most = float(xp.max(xp.sum(moved, axis=0)) / xp.sum(xp.astype(usable, moved.dtype)))
-    share = min(math.sqrt(most) / _FULL_DEBIAS, 1.0)
-    damping = xp.maximum(1 - xp.sum(smooth, axis=-1), 2 / df)  # 2/n is the limit at a unit root
-    shift = xp.sum(estimates.cov, axis=-1) / xp.where(usable, damping[:, None], 1.0)
-    return replace(estimates, coef=estimates.coef + share * shift)
+    """The field less any `bias`, and the smoother that found it."""
+    estimates, smooth = smoother.estimates, smoother.solve(smoothing)
+    if bias and smoothing.any() and smoother.converged:
+        # The share grows from 0, so that the field leaves least squares without a jump.
+        share = min(distance(estimates, smooth - estimates.coef) / _FULL_DEBIAS, 1.0)
+        for _ in range(_MOST_PASSES):
+            smoother = space.smoother(bias.removed(estimates, smooth, share)) or smoother
+            before, smooth = smooth, smoother.solve(smoothing)
+            if distance(estimates, smooth - before) < _SETTLED:
+                break
+    return smooth, smoother
 
 
 def _estimates(packed: Array, options: Options) -> Estimates:

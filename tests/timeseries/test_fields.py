@@ -58,6 +58,7 @@ def test_no_smoothing_is_least_squares(rng):
     ]
     for field, alone in pairs:
         assert_allclose([field.coef, field.se], [alone.coef, alone.se])
+        assert_allclose(field.conf_int(), alone.conf_int())
         assert field.rise == 0
     assert_allclose(
         ts.fit_ar_field(Y, COORDS, order=3, smoothing=1e-7).coef, pairs[0][1].coef, atol=1e-6
@@ -123,7 +124,15 @@ def test_debiasing(rng):
     field = ts.fit_ar_image(cube, order=2, smoothing=1e4)
     missed = field.coef - (0.5, -0.2)
     assert np.mean(plain.coef - (0.5, -0.2)) < -0.03 and abs(missed.mean()) < 0.008
-    assert np.mean(np.abs(missed) < 1.96 * field.se) > 0.93
+    assert np.mean(np.prod(field.conf_int() - [[0.5], [-0.2]], axis=-1) < 0) > 0.93
+
+
+@pytest.mark.parametrize(("coef", "times", "cloud"), [(0.9, 40, 0), (0.6, 60, 0.35)])
+def test_debiasing_allows_for_persistence_and_gaps(rng, coef, times, cloud):
+    cube = signal.lfilter([1], [1, -coef], rng.normal(size=(times + 50, 60, 60)), axis=0)[50:]
+    cube[rng.random(cube.shape) < cloud] = np.nan
+    field = ts.fit_ar_image(cube, smoothing=1e4, errors=False)
+    assert abs(np.nanmean(field.coef) - coef) < 0.007
 
 
 def test_an_allowed_rise(rng):
@@ -207,6 +216,7 @@ def test_labelled_and_lazy(rng):
     )
     field = labelled.chunk(t=20, y=3).gpukit.fit_ar_image(dim="t", rise=0.01, errors=False)
     assert field.coef.chunks and field.smoothing.dims == ("band", "lag")
+    assert field.conf_int().dims == ("band", "y", "x", "lag", "bound")
     found = field.to_xarray().compute().sel(band="b")
     assert_allclose(found.coef, ts.fit_ar_image(cube[1], rise=0.01, errors=False).coef)
 
