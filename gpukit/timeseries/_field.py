@@ -302,7 +302,8 @@ def _smooth_field(space: Plate | Grid, options: Options, times: int, packed: Arr
     se, smoothing, rise = xp.full_like(coef, xp.nan), np.full(order, np.nan), math.nan
     smooth, outcome = se, Status.TOO_FEW
 
-    if smoother := space.smoother(estimates):
+    smoother: Smoother | None = space.smoother(estimates)
+    if smoother:
         smoothing = cross_validate(smoother) if options.smoothing is None else options.smoothing
         solve = partial(_solve, space, smoother, bias if options.debias else None)
         if options.rise:
