@@ -5,6 +5,7 @@ import time
 from functools import partial
 
 import numpy as np
+from scipy import signal
 
 from bench.timing import Race, report, timed
 from gpukit import timeseries
@@ -58,7 +59,7 @@ def fields():
     """20 simulated recordings of the retina."""
     recordings = [timeseries.simulate_retina(seed=seed) for seed in range(20)]
     values, first, rows = np.stack([one.values for one in recordings]), recordings[0], []
-    for options in ({}, {"weighted": True}, {"debias": True}, {"rise": 0.01}):
+    for options in ({}, {"weighted": True}, {"debias": False}, {"rise": 0.01}):
         field = timeseries.fit_ar_field(values, first.layout.coords, order=3, **options)
         rows.append([options or "cv", *quality(field, first.coef)])
     print(table(HEADER, rows))
@@ -67,7 +68,7 @@ def fields():
 def image():
     """256 x 256 pixels and 60 dates; then with a lake and a fifth of the other pixels missing."""
     (cube, truth), rows = simulated_cube(256, 60), []
-    for name, debias in (("whole", False), ("whole, debias", True), ("gaps, debias", True)):
+    for name, debias in (("whole, debias=False", False), ("whole", True), ("gaps", True)):
         if "gaps" in name:
             cube[:, np.random.default_rng(1).random((256, 256)) < 0.2] = np.nan
             cube[:, 60:160, 90:] = np.nan
@@ -77,5 +78,25 @@ def image():
     print(table([*HEADER, "CPU seconds"], rows))
 
 
+def persistence():
+    """20 images of 48 x 48 pixels for each case, with one coefficient throughout."""
+    rng, rows = np.random.default_rng(0), []
+    for coef, dates, cloud in (
+        (0.5, 20, 0),
+        (0.6, 60, 0.35),
+        (0.8, 60, 0),
+        (0.9, 40, 0),
+        (0.97, 40, 0),
+    ):
+        cubes = signal.lfilter([1], [1, -coef], rng.normal(size=(dates + 100, 20, 48, 48)), axis=0)[
+            100:
+        ]
+        cubes[rng.random(cubes.shape) < cloud] = np.nan
+        field = timeseries.fit_ar_image(cubes)
+        biases = (np.nanmean(fit.coef) - coef for fit in (field.least_squares, field))
+        rows.append([str(coef), dates, cloud, *biases, quality(field, coef)[3]])
+    print(table(["coef", "dates", "missing", "bias alone", "bias smoothed", "95% covers"], rows))
+
+
 if __name__ == "__main__":
-    {job.__name__: job for job in (speed, fields, image)}[sys.argv[1]]()
+    {job.__name__: job for job in (speed, fields, image, persistence)}[sys.argv[1]]()

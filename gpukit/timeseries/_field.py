@@ -21,16 +21,20 @@ from gpukit._series import as_series
 from gpukit._text import Text, table
 from gpukit.spatial._coordinates import as_coordinates
 from gpukit.timeseries._ar import fit_ar
+from gpukit.timeseries._bias import COUNTED, Bias, distance, overlaps
 from gpukit.timeseries._dense import Plate
 from gpukit.timeseries._input import as_group, outer_labels
 from gpukit.timeseries._moments import has_nan, only_where
-from gpukit.timeseries._result import ARFit
-from gpukit.timeseries._smoothing import Estimates, cross_validate, scale_to_rise
+from gpukit.timeseries._result import ArFit
+from gpukit.timeseries._smoothing import Estimates, Smoother, cross_validate, scale_to_rise
 from gpukit.timeseries._sparse import Grid
 
 # Limits on sites × order.
 MAX_DENSE, MAX_SPARSE = 2000, 8_000_000
 _LONGEST_SIDE = 4096
+# The bias depends on the field that it corrects, so it is removed in passes.
+_MOST_PASSES, _SETTLED = 10, 1e-3
+_FULL_DEBIAS = 0.5  # the `distance` from least squares at which all the bias is removed
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class FieldLabels(Labels):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ARField(Result):
+class ArField(Result):
     """Smoothed autoregressions. For an image, `sites` below is (y, x).
 
     Attributes
@@ -62,7 +66,7 @@ class ARField(Result):
     smoothing : (..., order)
     rise : (...)
         The share by which smoothing raised the sum of squares.
-    least_squares : ARFit
+    least_squares : ArFit
         The fit of each site alone.
     """
 
@@ -71,8 +75,12 @@ class ARField(Result):
     status: Array = output("outcome of the fit")
     smoothing: Array = output("weight of the thin-plate penalty", "lag", per_field=True)
     rise: Array = output("relative rise in the sum of squares", per_field=True)
-    least_squares: ARFit
+    least_squares: ArFit
     _sites: np.ndarray | None
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Confidence intervals: the shape of `coef`, then (lower, upper)."""
+        return replace(self.least_squares, coef=self.coef, se=self.se).conf_int(level)
 
     def summary(self) -> str:
         """For each lag, the smoothing and what it did: medians over the sites and fields."""
@@ -108,12 +116,12 @@ def fit_ar_field(
     rise: float | None = None,
     anchor: Any = 0.0,
     weighted: bool = False,
-    debias: bool = False,
+    debias: bool = True,
     axis: int | None = None,
     dim: Hashable | None = None,
     engine: str | None = None,
     memory: int | str | None = None,
-) -> ARField:
+) -> ArField:
     """Fit an autoregression at each site, with coefficients that vary smoothly over space.
 
     It minimises  SS(a) / σ² + Σ smoothing[k] J(aₖ) + Σ anchor[k] ‖aₖ − âₖ‖²,  where SS is the
@@ -137,7 +145,8 @@ def fit_ar_field(
         Divide each site's errors by their own variance, so that loud sites do not dominate.
     debias : bool
         Remove the bias, of order 1/n, that comes of estimating each site's mean. Smoothing does
-        not average it out, so over many sites it can exceed the standard errors.
+        not average it out, so over many sites it would exceed the standard errors. The correction
+        fades to nothing with the smoothing. False gives the plain minimum of the sum above.
     axis, dim, engine, memory
         As in `fit_ar`.
     """
@@ -166,14 +175,14 @@ def fit_ar_image(
     rise: float | None = None,
     anchor: Any = 0.0,
     weighted: bool = False,
-    debias: bool = False,
+    debias: bool = True,
     errors: bool = True,
     seed: int = 0,
     axis: int | None = None,
     dim: Hashable | None = None,
     engine: str | None = None,
     memory: int | str | None = None,
-) -> ARField:
+) -> ArField:
     """`fit_ar_field` for the square pixels of a cube (time, ..., y, x), with no dense matrix.
 
     J is the sum of squared second differences. "cv" holds out every fifth pixel. Standard errors
@@ -196,7 +205,9 @@ def fit_ar_image(
     )
     grid = Grid((shape[0], shape[1]), whole_number("seed", seed))
     alone = fit_ar(cube, order=order, axis=series.axis, engine=engine, memory=memory)
-    return _smooth(alone, grid, options, numbers=math.prod(shape) * order * (10 * order + 30))
+    return _smooth(
+        alone, grid, options, numbers=math.prod(shape) * (order * (10 * order + 36) + COUNTED)
+    )
 
 
 @dataclass(frozen=True)
@@ -248,16 +259,20 @@ def _median(values: np.ndarray) -> float:
     return float(np.median(known)) if known.size else math.nan
 
 
-def _smooth(alone: ARFit, space: Plate | Grid, options: Options, numbers: int) -> ARField:
+def _smooth(alone: ArFit, space: Plate | Grid, options: Options, numbers: int) -> ArField:
     site_axes, coef = 1 if isinstance(space, Plate) else 2, bare(alone.coef)
-    xp = array_namespace(coef)
+    xp, series = array_namespace(coef), alone._series
+    count = partial(overlaps, order=alone.order)
+    overlap = alone._run(count, series.values, 1, numbers=2 * series.length)[0]["overlap"]
     with device_of(coef):
         cov = xp.reshape(bare(alone.cov), (*coef.shape[:-1], alone.order**2))
         rest = [xp.astype(bare(a), coef.dtype) for a in (alone.variance, alone.df, alone.status)]
-        packed = xp.concat([coef, cov, xp.stack(rest, axis=-1)], axis=-1)
-    solve = partial(_smooth_fields, space, options)
+        packed = xp.concat(
+            [xp.astype(overlap, coef.dtype), coef, cov, xp.stack(rest, axis=-1)], axis=-1
+        )
+    solve = partial(_smooth_fields, space, options, series.length - alone.order)
     values, _ = alone._run(solve, packed, site_axes + 1, numbers=numbers)
-    return ARField._build(
+    return ArField._build(
         FieldLabels.around(alone._labels, site_axes),
         **values,
         engine=alone.engine,
@@ -266,34 +281,34 @@ def _smooth(alone: ARFit, space: Plate | Grid, options: Options, numbers: int) -
     )
 
 
-def _smooth_fields(space: Plate | Grid, options: Options, packed: Array) -> Arrays:
+def _smooth_fields(space: Plate | Grid, options: Options, times: int, packed: Array) -> Arrays:
     xp, (batch, *sites, columns) = array_namespace(packed), packed.shape
     rows = xp.reshape(packed, (batch, math.prod(sites), columns))
     if not batch:
         rows = xp.full((1, *rows.shape[1:]), xp.nan, dtype=rows.dtype, device=device(rows))
-    found = [_smooth_field(space, options, rows[k, ...]) for k in range(rows.shape[0])]
+    found = [_smooth_field(space, options, times, rows[k, ...]) for k in range(rows.shape[0])]
     joined = {name: xp.stack([one[name] for one in found])[:batch, ...] for name in found[0]}
     for name in ("coef", "se", "status"):
         joined[name] = xp.reshape(joined[name], (batch, *sites, *joined[name].shape[2:]))
     return joined
 
 
-def _smooth_field(space: Plate | Grid, options: Options, packed: Array) -> Arrays:
+def _smooth_field(space: Plate | Grid, options: Options, times: int, packed: Array) -> Arrays:
     xp, order = array_namespace(packed), options.anchor.size
+    bias, packed = Bias(packed[:, :COUNTED], times), packed[:, COUNTED:]
     estimates, status = _estimates(packed, options), packed[:, -1]
     usable, coef = estimates.usable, packed[:, :order]
     status = xp.where(~usable & (status == int(Status.OK)), float(Status.SINGULAR), status)
     se, smoothing, rise = xp.full_like(coef, xp.nan), np.full(order, np.nan), math.nan
     smooth, outcome = se, Status.TOO_FEW
 
-    if smoother := space.smoother(estimates):
+    smoother: Smoother | None = space.smoother(estimates)
+    if smoother:
         smoothing = cross_validate(smoother) if options.smoothing is None else options.smoothing
+        solve = partial(_solve, space, smoother, bias if options.debias else None)
         if options.rise:
-            smoothing = scale_to_rise(smoother, smoothing, options.rise)
-        smooth = smoother.solve(smoothing)
-        if options.debias:
-            smoother = space.smoother(_debiased(estimates, smooth, packed[:, -2])) or smoother
-            smooth = smoother.solve(smoothing)
+            smoothing = scale_to_rise(smoother, lambda s: solve(s)[0], smoothing, options.rise)
+        smooth, smoother = solve(smoothing)
         rise = estimates.rise(smooth)
         outcome = Status.OK if smoother.converged else Status.NOT_CONVERGED
         if options.errors and smoother.converged:
@@ -307,12 +322,20 @@ def _smooth_field(space: Plate | Grid, options: Options, packed: Array) -> Array
     }
 
 
-def _debiased(estimates: Estimates, smooth: Array, df: Array) -> Estimates:
-    """With the mean estimated, each lag's normal equation falls short by σ² / (1 − Σ a)."""
-    xp = array_namespace(smooth)
-    damping = xp.maximum(1 - xp.sum(smooth, axis=-1), 2 / df)  # 2/n is the limit at a unit root
-    shift = xp.sum(estimates.cov, axis=-1) / xp.where(estimates.usable, damping, 1.0)[:, None]
-    return replace(estimates, coef=estimates.coef + shift)
+def _solve(
+    space: Plate | Grid, smoother: Smoother, bias: Bias | None, smoothing: np.ndarray
+) -> tuple[Array, Smoother]:
+    """The field less any `bias`, and the smoother that found it."""
+    estimates, smooth = smoother.estimates, smoother.solve(smoothing)
+    if bias and smoothing.any() and smoother.converged:
+        # The share grows from 0, so that the field leaves least squares without a jump.
+        share = min(distance(estimates, smooth - estimates.coef) / _FULL_DEBIAS, 1.0)
+        for _ in range(_MOST_PASSES):
+            smoother = space.smoother(bias.removed(estimates, smooth, share)) or smoother
+            before, smooth = smooth, smoother.solve(smoothing)
+            if distance(estimates, smooth - before) < _SETTLED:
+                break
+    return smooth, smoother
 
 
 def _estimates(packed: Array, options: Options) -> Estimates:
