@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from gpukit._checks import position_in
 from gpukit._plots.canvas import NotebookFigure
 from gpukit._plots.parts import DATA, FIT, one_series
 from gpukit._result import bare
 
-Index = int | tuple[int, ...]
+Index = int | tuple[int, ...] | None
 _MESH = 120
 
 
 def plot_variogram(empirical: Any, model: Any, index: Index) -> NotebookFigure:
     count, distance, gamma = empirical._by_direction()
-    index = _checked(index, count.shape[:-2])
+    index = position_in(count.shape[:-2], index, "field of a batch")
     count, distance, gamma = count[index], distance[index], gamma[index]
     figure = NotebookFigure(7, 4.5)
     axes, along = figure.subplots(), np.linspace(1e-9, 1, 200) * empirical.edges[-1]
@@ -69,7 +70,7 @@ def plot_validation(result: Any, index: Index) -> NotebookFigure:
 
 
 def plot_spline(spline: Any, index: Index) -> NotebookFigure:
-    index = _checked(index, tuple(spline.df.shape))
+    index = position_in(tuple(spline.df.shape), index, "field of a batch")
     (fitted,), (df,) = _field(spline, index, 1, "fitted"), _field(spline, index, 0, "df")
     values, sites = one_series(spline._values, index, 1), spline._knots.sites
     ticks = np.linspace(np.nanmin(sites, axis=0), np.nanmax(sites, axis=0), _MESH).T
@@ -108,16 +109,9 @@ def plot_polish(polish: Any, index: Index) -> NotebookFigure:
     return figure
 
 
-def _checked(index: Index, batch: tuple[int, ...]) -> tuple[int, ...]:
-    index = index if isinstance(index, tuple) else (index,)
-    if len(index) != len(batch) or not all(-n <= k < n for k, n in zip(index, batch, strict=True)):
-        raise ValueError(f"index must pick one field of the batch {batch}; got {index}")
-    return index
-
-
 def _field(result: Any, index: Index, core: int, *names: str) -> list[np.ndarray]:
     arrays = [bare(getattr(result, name)) for name in names]
-    index = _checked(index, tuple(arrays[0].shape[: arrays[0].ndim - core]))
+    index = position_in(tuple(arrays[0].shape[: arrays[0].ndim - core]), index, "field of a batch")
     return [one_series(array, index, core) for array in arrays]
 
 

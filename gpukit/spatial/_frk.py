@@ -109,7 +109,7 @@ class FixedRankFit(Result):
         header = ["radius" + " (km)" * self.basis.lonlat, "functions", "variance"]
         return Text(f"{heading}\n{table(header, rows)}")
 
-    def plot(self, index: int | tuple[int, ...] = ()) -> Any:
+    def plot(self, index: int | tuple[int, ...] | None = None) -> Any:
         """A Figure of the knots, and of the correlations of the field at `index`."""
         from gpukit._plots.fixed_rank import fit_figure
 

@@ -60,7 +60,7 @@ class CrossValidation(Kriging):
             f"Leave-one-out kriging ({self.engine}): {tally(status)}{table(['', ''], rows)}"
         )
 
-    def plot(self, index: int | tuple[int, ...] = ()) -> Any:
+    def plot(self, index: int | tuple[int, ...] | None = None) -> Any:
         """Observed against predicted, and the z-scores. `index` picks one field of a batch."""
         from gpukit._plots.spatial import plot_validation
 

@@ -38,7 +38,7 @@ class MedianPolish(Result):
             f"up to {iterations.max(initial=0)} sweeps"
         )
 
-    def plot(self, index: int | tuple[int, ...] = ()) -> Any:
+    def plot(self, index: int | tuple[int, ...] | None = None) -> Any:
         """The grid, its trend and its residuals. `index` picks one grid of a batch."""
         from gpukit._plots.spatial import plot_polish
 

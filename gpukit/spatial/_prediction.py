@@ -66,7 +66,7 @@ class Kriging(Result):
         heading = f"Kriging at {mean.shape[-1]:,} points ({self.engine}): {tally(status)}"
         return Text(f"{heading}\n{table(['', 'least', 'median', 'greatest'], rows)}")
 
-    def plot(self, index: int | tuple[int, ...] = ()) -> Any:
+    def plot(self, index: int | tuple[int, ...] | None = None) -> Any:
         """Maps of the predictions and their errors. `index` picks one field of a batch."""
         from gpukit._plots.spatial import plot_kriging
 

@@ -68,7 +68,7 @@ class Spline(Result):
         rows = [["median" if status.ndim else "", *row]]
         return Text(f"{heading}: {tally(status)}\n{table(['', *names], rows)}")
 
-    def plot(self, index: int | tuple[int, ...] = ()) -> Any:
+    def plot(self, index: int | tuple[int, ...] | None = None) -> Any:
         """The data with the spline, and the residuals. `index` picks one field of a batch."""
         from gpukit._plots.spatial import plot_spline
 

@@ -52,7 +52,9 @@ class Variogram(Result):
             parts.append(table(header, zip(*(c.tolist() for c in columns), strict=True)))
         return Text("\n".join(parts))
 
-    def plot(self, model: VariogramModel | None = None, index: int | tuple[int, ...] = ()) -> Any:
+    def plot(
+        self, model: VariogramModel | None = None, index: int | tuple[int, ...] | None = None
+    ) -> Any:
         """The bins, and the curve of a `model`. `index` picks one field of a batch."""
         from gpukit._plots.spatial import plot_variogram
 

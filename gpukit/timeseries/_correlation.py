@@ -40,7 +40,7 @@ class Autocorrelation(Result):
     pairs: Array = output("pairs of known values", "lag")
     status: Array = output("outcome")
 
-    def plot(self, index: int | tuple[int, ...] = ()) -> Any:
+    def plot(self, index: int | tuple[int, ...] | None = None) -> Any:
         """A Figure of both functions for the series at `index`, with white noise's 95% band."""
         from gpukit._plots import timeseries
 

@@ -100,7 +100,7 @@ class ArField(Result):
         ]
         return Text("\n".join(lines))
 
-    def plot(self, index: int | tuple[int, ...] = ()) -> Any:
+    def plot(self, index: int | tuple[int, ...] | None = None) -> Any:
         """Maps of each lag before and after smoothing. `index` picks one field of a batch."""
         from gpukit._plots import timeseries
 

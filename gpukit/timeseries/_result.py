@@ -148,7 +148,7 @@ class VarFit(Autoregression):
     noise_cov: Array = output("covariance of the noise", "variable", "other_variable")
     _variables: ClassVar[tuple[str, ...]] = ("variable",)
 
-    def plot(self, index: int | tuple[int, ...] = ()) -> Any:
+    def plot(self, index: int | tuple[int, ...] | None = None) -> Any:
         """A Figure of each lag's matrix, for the series at `index`."""
         from gpukit._plots import timeseries
 
