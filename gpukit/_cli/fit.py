@@ -106,7 +106,9 @@ def _read(
     for text in numbers:
         names += columns_used(f"{text} ~ 1")[0] if text in expressions else [text]
     text_columns = categories | set(labels) - set(names)
-    read = read_table(table, list(dict.fromkeys(names + labels)), labels=text_columns, **reading)
+    read = read_table(
+        table, list(dict.fromkeys(names + labels)), labels=text_columns, in_formula=True, **reading
+    )
     for line in read.notes:
         note(f"{table}: {line}")
     frame = read.frame

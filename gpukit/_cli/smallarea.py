@@ -68,7 +68,14 @@ def run(
     variables, categories = columns_used(formula)
     if group in variables:
         raise ValueError(f"{group!r} labels the areas, so it cannot be in the formula too")
-    units = _read(sample, [group, *variables], labels={group, *categories}, sheet=sheet, **reading)
+    units = _read(
+        sample,
+        [group, *variables],
+        labels={group, *categories},
+        in_formula=True,
+        sheet=sheet,
+        **reading,
+    )
     if incomplete := len(units) - len(units.replace([np.inf, -np.inf], np.nan).dropna()):
         note(f"{incomplete:,} of {len(units):,} rows of {sample} have a missing value: left out")
     model = formula_model(formula, units, intercept=True)

@@ -75,10 +75,7 @@ class TargetList:
 def _read(path: Path) -> tuple[tuple[str, str], Table]:
     forms = (*_FORMS, *_SHORT_FORMS)
     names = list(dict.fromkeys(name for form in forms for name in form))
-    try:
-        table = read_table(path, names, optional=names)
-    except ValueError as error:  # whose advice is for formulas
-        raise ValueError(str(error).partition(", or write C(")[0]) from None
+    table = read_table(path, names, optional=names)
     for form in forms:
         if set(form) <= set(table.frame):
             return form, table

@@ -30,6 +30,8 @@ def typed_columns(
     delimiter: str | None,
     decimal: str | None,
     notes: list[str],
+    *,
+    in_formula: bool,
 ) -> pd.DataFrame:
     measured = [name for name in wanted if name not in labels]
     quick = delimiter not in (None, ";") and decimal != ","
@@ -39,7 +41,10 @@ def typed_columns(
     else:
         texts = {name: _texts(cells[name]) for name in measured}
         decimal = decimal or _decimal_mark(pd.concat(texts.values()) if texts else None, delimiter)
-        typed = {name: _typed(cells[name], text, decimal) for name, text in texts.items()}
+        typed = {
+            name: _typed(cells[name], text, decimal, in_formula=in_formula)
+            for name, text in texts.items()
+        }
     columns = {name: _labels(cells[name]) if name in labels else typed[name] for name in wanted}
     notes += [
         f"{name} holds dates, read as years" for name, c in columns.items() if c.dtype.kind == "M"
@@ -103,7 +108,7 @@ def _labels(column: pd.Series) -> pd.Series:
     return text.where(text != "")
 
 
-def _typed(column: pd.Series, text: pd.Series, decimal: str) -> pd.Series:
+def _typed(column: pd.Series, text: pd.Series, decimal: str, *, in_formula: bool) -> pd.Series:
     stored = column[[not isinstance(cell, str) for cell in column]]  # a workbook's own types
     is_date = np.array([isinstance(cell, datetime.date) for cell in stored], bool)
     numeric = _matching(text, _number_pattern(decimal))
@@ -123,7 +128,7 @@ def _typed(column: pd.Series, text: pd.Series, decimal: str) -> pd.Series:
     _refuse(
         column,
         pd.concat([strays, odd]),
-        f"a number; fix it, or write C({column.name}) for categories",
+        "a number; fix it" + f", or write C({column.name}) for categories" * in_formula,
     )
     digits = (
         text[numeric].str.replace(rf"[^-+\w{decimal}]", "", regex=True).str.replace(decimal, ".")

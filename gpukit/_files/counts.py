@@ -20,7 +20,13 @@ def read_samples(
     name = key or "sample"
     wanted, optional = list(dict.fromkeys([name, *columns])), {name} - {key, *columns}
     table = read_table(
-        path, wanted, optional=optional, labels={name, *labels}, row_names=_FIRST, **reading
+        path,
+        wanted,
+        optional=optional,
+        labels={name, *labels},
+        row_names=_FIRST,
+        in_formula=True,
+        **reading,
     )
     frame, names = table.frame, table.frame[name if name in table.frame else _FIRST]
     if len(blank := frame.index[names.isna()]):

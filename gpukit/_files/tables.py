@@ -42,6 +42,7 @@ def read_table(
     optional: Collection[str] = (),
     labels: Collection[str] = (),
     row_names: str | None = None,
+    in_formula: bool = False,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -49,7 +50,8 @@ def read_table(
     """The `wanted` columns, whose names also locate the header. `labels` stay text.
 
     Those of them that are `optional` may be absent. With `row_names`, the first column comes too,
-    under that name and as labels, whether or not the file names it.
+    under that name and as labels, whether or not the file names it. With `in_formula`, errors
+    may advise on the formula that names the columns.
     """
     if not path.is_file():
         raise ValueError(f"{path} does not exist, or is not a file")
@@ -72,7 +74,9 @@ def read_table(
     try:
         cells, unread = _body(rows, wanted, optional, row_names, notes)
         labels = [*labels, row_names] if row_names else labels
-        frame = typed_columns(cells, list(cells), labels, delimiter, decimal, notes)
+        frame = typed_columns(
+            cells, list(cells), labels, delimiter, decimal, notes, in_formula=in_formula
+        )
         return Table(frame, notes, unread)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

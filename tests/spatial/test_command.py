@@ -45,6 +45,13 @@ def test_longitudes_across_the_date_line(succeeds, field):
         assert written.crs.to_epsg() == 4326 and written.width == 10
 
 
+def test_a_stray_word_gets_no_advice_on_formulas(refuses, table):
+    table.assign(depth=["dry", *table.depth[1:]]).to_csv("wells.csv", index=False)
+    shown = refuses("krige", "wells.csv", "depth", "-o", "map.tif")
+    assert "'dry' is not a number" in shown and "C(" not in shown
+    assert "C(depth)" in refuses("fit", "m", "wells.csv", "Y ~ depth")
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
