@@ -12,6 +12,7 @@ from gpukit._arrays import is_labelled, to_host
 from gpukit._labels import Labels
 
 _LEADING = ("time", "band", "class")
+_GRIDS = ({"y", "x"}, {"lat", "lon"}, {"latitude", "longitude"})
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,12 @@ class GridLabels(Labels):
 
 
 def grid_last(image: Any) -> Any:
-    """A DataArray with any time, band and class dimensions before its others."""
+    """A DataArray with any time, band and class dimensions first, and those of a map last."""
     if not is_labelled(image):
         return image
-    return image.transpose(*(dim for dim in _LEADING if dim in image.dims), ...)
+    grid = next((names for names in _GRIDS if names <= set(image.dims)), ())
+    leading = (dim for dim in _LEADING if dim in image.dims)
+    return image.transpose(*leading, ..., *(dim for dim in image.dims if dim in grid))
 
 
 def in_order_of(model: Any, image: Any) -> Any:

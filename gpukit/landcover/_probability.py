@@ -32,10 +32,8 @@ def as_stack(probability: Any, time: Any, dim: Hashable | None) -> Stack:
     if dim is not None and not is_labelled(probability):
         raise TypeError(f"dim={dim!r} needs a DataArray; an array must have its dates first")
     if is_labelled(probability):
-        probability = grid_last(probability)
-        if dim is not None:
-            one_of("dim", dim, probability.dims)
-            probability = probability.transpose(dim, ...)
+        dim = _time_dim(probability) if dim is None else one_of("dim", dim, probability.dims)
+        probability = grid_last(probability).transpose(dim, ...)
         check_aligned(probability, time, "probability and time")
         if time is None and probability.dims[0] in probability.coords:
             time = probability[probability.dims[0]].values
@@ -54,6 +52,18 @@ def as_stack(probability: Any, time: Any, dim: Hashable | None) -> Stack:
     labels = GridLabels.of_image(probability, time=("time",), classes=classes, grid=("y", "x"))
     values = values if classes else values[:, None, ...]
     return Stack(values, *_checked_times(time, values.shape[0]), labels)
+
+
+def _time_dim(probability: Any) -> Hashable:
+    """The dimension "time", or else the first that is neither "class" nor of the grid."""
+    grid = grid_last(probability).dims[-2:]
+    free = [dim for dim in probability.dims if dim != "class" and dim not in grid]
+    if not free:
+        raise ValueError(
+            f"probability needs a dimension of dates; got {probability.dims}. "
+            "For one date, use expand_dims('time')"
+        )
+    return "time" if "time" in free else free[0]
 
 
 def _checked_times(time: Any, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -172,3 +172,13 @@ def test_transitions_are_recovered_from_noisy_uneven_dates(rng, engine):
 def test_bad_arguments(change, message):
     with pytest.raises(ValueError, match=message):
         smooth_classes(**{"probability": np.full((3, 2, 2), 0.5)} | change)
+
+
+@pytest.mark.parametrize("dims", [("year", "class", "y", "x"), ("year", "y", "x", "kind")])
+def test_dates_and_classes_are_told_apart(rng, dims):
+    given = rng.dirichlet([1, 1, 1], (4, 5, 6)).transpose(0, 3, 1, 2)
+    classes = ({"class", "kind"} & set(dims)).pop()
+    stack = xr.DataArray(given, dims=("year", classes, "y", "x")).transpose(*dims)
+    np.testing.assert_array_equal(smooth_classes(stack).label, smooth_classes(given).label)
+    with pytest.raises(ValueError, match="dimension of dates"):
+        smooth_classes(stack.isel(year=0).rename({classes: "class"}))
