@@ -13,6 +13,7 @@ from gpukit.landcover._sites import outside_percent, refuse_alone
 
 Classes = tuple[Any, ...]
 WOODLAND = ("woody", "sparse", "bare")
+_MOST_UNLISTED = 20  # more codes than this are likelier to be rounded percent cover
 
 
 def checked_classes(classes: Any) -> Classes:
@@ -102,9 +103,9 @@ def _codes_in(y: Array) -> Classes:
         raise ValueError("a lazy y needs classes= or breaks=, since its values are not known yet")
     values = to_host(y)
     codes = np.unique(values[~np.isnan(values)])
-    if codes.size > MAX_CLASSES or np.any(codes % 1):
+    if codes.size > _MOST_UNLISTED or np.any(codes % 1):
         raise ValueError(
             f"y must hold classes, but has {codes.size} different numbers; "
-            "for percent cover, give breaks=(20, 1)"
+            "for percent cover, give breaks=(20, 1), and for many codes, list them in classes="
         )
     return checked_classes([int(code) for code in codes])

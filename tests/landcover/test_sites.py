@@ -229,3 +229,8 @@ def test_the_command_fits_both(rng, succeeds):
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call(np.arange(6.0))
+
+
+def test_rounded_cover_is_not_taken_for_classes():
+    with pytest.raises(ValueError, match="give breaks"):
+        fit_sequential_logit(np.arange(120) % 60, np.arange(120.0))
