@@ -12,9 +12,10 @@ from cpu_fallback.arrays import Array, diagonal, transpose
 from cpu_fallback.linalg import inverse, unpack_symmetric
 from cpu_fallback.pareto import Drift, gpd_parameters
 from cpu_fallback.status import Status
-from gpukit._arrays import to_float, to_host, widest_float
+from gpukit._arrays import device_of, to_float, to_host, widest_float
 from gpukit._checks import between, one_of, whole_number
 from gpukit._engines.base import Arrays, Engine
+from gpukit._estimates import t_interval
 from gpukit._fit import spread_table
 from gpukit._result import Result, bare, output, tally
 from gpukit._text import Text, table
@@ -86,6 +87,13 @@ class GpdFit(Result):
     @property
     def method(self) -> str:
         return f"Generalised Pareto{_TITLES[self.trend]}"
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Normal intervals (..., p, 2) of the coefficients. With few peaks they are too narrow."""
+        se = bare(self.se)
+        with device_of(se):
+            df = array_namespace(se).full_like(se[..., :1], np.inf)
+        return t_interval(self._labels, self.coef, se, df, level, "term")
 
     def shape_at(self, time: Any) -> Array:
         """The shape at each time."""

@@ -331,3 +331,14 @@ def test_labels_summaries_and_figures():
 def test_wrong_arguments(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(pareto(0.1))
+
+
+def test_conf_int():
+    y = np.stack([pareto(0.1), np.ones(100)])
+    fit = fit_gpd(y, time=TIME)
+    expected = np.stack(stats.norm.interval(0.9, fit.coef, fit.se), axis=-1)
+    np.testing.assert_allclose(fit.conf_int(0.9), expected)
+    np.testing.assert_allclose(fit_gpd(y[0], time=TIME).conf_int(0.9), expected[0])
+    lazy = fit_gpd(xr.DataArray(y, dims=("site", "time")).chunk(site=1), time=TIME).conf_int(0.9)
+    assert lazy.dims == ("site", "term", "bound") and lazy.chunks
+    np.testing.assert_allclose(lazy, expected)
