@@ -103,9 +103,7 @@ def dates_between(time: np.ndarray, start: str | None, end: str | None) -> np.nd
             continue
         if time.dtype.kind in "iuf":
             if not re.fullmatch(r"-?\d+\.?\d*", text):
-                raise ValueError(
-                    f"the cube's times are numbers, so a limit must be too; got {text!r}"
-                )
+                raise ValueError(f"the times are numbers, so a limit must be too; got {text!r}")
             keep &= time >= float(text) if is_start else time <= float(text)
         else:
             limit = str(_iso_date(text))  # as text, which orders dates of any calendar
@@ -115,7 +113,7 @@ def dates_between(time: np.ndarray, start: str | None, end: str | None) -> np.nd
         ordered = sorted(str(date)[:10] for date in time)
         span = f", which run from {ordered[0]} to {ordered[-1]}" if ordered else ""
         raise ValueError(
-            f"a trend needs at least {_MIN_DATES} dates, but {np.count_nonzero(keep)} are left: "
+            f"there must be at least {_MIN_DATES} dates, but {np.count_nonzero(keep)} are left: "
             f"--start and --end exclude {np.count_nonzero(~keep)} of the {time.size}{span}"
         )
     return np.flatnonzero(keep)

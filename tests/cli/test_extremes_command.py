@@ -41,6 +41,13 @@ def test_numbered_times_and_fill(succeeds, refuses):
     assert "must be one too" in refuses(*TABLE, *options, "--run", "2D")
 
 
+def test_compact_and_repeated_dates(gpukit_cli):
+    write_table(date=DAYS[:750].repeat(2).strftime("%Y%m%d"))
+    _, text, notes = gpukit_cli(*TABLE, "--trend", "none", "--run", "1D", "--periods", "0.01,5")
+    assert "from 2001-01-01 to 2003-01-20" in text
+    assert "750 rows repeat" in notes and "a period of 0.01 has no level" in notes
+
+
 @pytest.mark.parametrize(
     ("rain", "options", "message"),
     [
@@ -50,6 +57,8 @@ def test_numbered_times_and_fill(succeeds, refuses):
         (RAIN, ["--run", 3], "such as '72h'"),
         (RAIN, ["--workers", 2], "for cubes"),
         (RAIN, ["-o", "rain.csv"], "a figure"),
+        (RAIN, ["--threshold", 2, "--quantile", 0.9], "--threshold or --quantile"),
+        (RAIN, ["--trend", "none", "--start", 2030], "there must be at least 3 dates"),
         ("wet", [], "must hold numbers"),
     ],
 )

@@ -15,6 +15,9 @@ _SPELT = {"time_column": "time", "as_json": "json"}
 def run(*, inputs: list[Path], **options: Any) -> None:
     if options["threshold"] is None and options["quantile"] is None:
         options["quantile"] = 0.95
+    for one, other in (("threshold", "quantile"), ("run", "block")):
+        if options[one] is not None and options[other] is not None:
+            raise ValueError(f"give --{one} or --{other}, not both")
     options["periods"] = tuple(dict.fromkeys(options["periods"] or ()))
     analysis = Analysis(**{field.name: options.pop(field.name) for field in fields(Analysis)})
     is_table = any(path.suffix.lower() in _TABLES for path in inputs)

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 import numpy as np
+import pandas as pd
 
 from cpu_fallback.status import Status
 from gpukit._cli.console import note
@@ -26,7 +27,7 @@ _FAILURES = {
     Status.CONSTANT: "they are all equal",
     Status.SINGULAR: "they all have one time, so they show no trend",
     Status.BOUNDARY: "their likelihood has no regular maximum, as it rises all the way to a "
-    " shape of -1; lower the threshold, or change --trend",
+    "shape of -1; lower the threshold",
 }
 
 
@@ -60,12 +61,19 @@ def print_report(
     tested = found.test is not None and np.isfinite(found.test.pvalue)
     if fit.status != Status.OK:
         why = _FAILURES.get(Status(int(fit.status)), "the fit does not converge")
+        if fit.status == Status.BOUNDARY and analysis.trend == "shape":
+            why += ", or try --trend scale"
         why = f"{name} has {peaks.count} peaks over {peaks.threshold:g}: {why}"
         if not tested:
             raise ValueError(why)
         note(why)
     if analysis.run is None and analysis.block is None:
         note("every exceedance counts as a peak; if they come in spells, give --run, such as 3D")
+    if short := [f"{period:g}" for period in analysis.periods if period * peaks.rate < 1]:
+        note(
+            f"a period of {' or '.join(short)} has no level, as it would be under the threshold: "
+            f"peaks are {1 / peaks.rate:.3g} apart on average"
+        )
     exponential = None
     if peaks.count <= MOST_VALUES["anderson-darling"]:
         options: dict[str, Any] = {"seed": analysis.seed, "engine": engine, "memory": memory}
@@ -123,11 +131,27 @@ def _read(
     if incomplete := len(frame) - len(frame.dropna(subset=[name, present[0]])):
         note(f"{incomplete:,} of {len(frame):,} rows have a missing value, and are left out")
     frame = frame.dropna(subset=[present[0]])
-    time = frame[present[0]]
+    time = _compact_dates(frame[present[0]])
+    if repeats := int(time[frame[name].notna()].duplicated().sum()):
+        note(
+            f"{repeats:,} rows repeat an earlier row's {present[0]}, and all count as one series; "
+            "give each site a table of its own, and each value its full date"
+        )
     if time.dtype.kind != "M" and present[0] != "year":
         note(f"{present[0]} holds numbers, not dates, so periods and slopes are in its unit")
     time = time.to_numpy("datetime64[us]" if time.dtype.kind == "M" else float)
     return frame[name].to_numpy(float, na_value=np.nan), time
+
+
+def _compact_dates(time: pd.Series) -> pd.Series:
+    """Numbers that all spell dates, as 19900131 does in station records, are those dates."""
+    if time.dtype.kind == "M" or not (time.between(1700_01_01, 2200_12_31) & (time % 1 == 0)).all():
+        return time
+    dates = pd.to_datetime(time.astype("int64").astype(str), format="%Y%m%d", errors="coerce")
+    if dates.isna().any():
+        return time
+    note(f"{time.name} is read as dates, written as YYYYMMDD")
+    return dates
 
 
 def _moments(found: Findings) -> dict[str, str]:
