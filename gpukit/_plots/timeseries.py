@@ -12,11 +12,11 @@ from scipy.spatial import KDTree
 
 from cpu_fallback.status import Status
 from gpukit._plots.canvas import NotebookFigure, literal
+from gpukit._plots.fits import batch_figure
 from gpukit._plots.grids import GAP
 from gpukit._plots.parts import (
     DATA,
     FIT,
-    batch_figure,
     checked_index,
     one_series,
     overview,
