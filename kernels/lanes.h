@@ -6,6 +6,9 @@
 #define DEVICE __device__ __forceinline__
 #else
 #include <math.h>
+#ifdef __AVX512F__
+#include <immintrin.h>
+#endif
 #define DEVICE inline __attribute__((always_inline))
 #endif
 
@@ -64,10 +67,17 @@ template <class T> struct Lanes {
     static constexpr int count = GPUKIT_VECTOR_BYTES / sizeof(T);
 };
 template <class M> DEVICE bool any_lane(M mask) {
+#if defined(__AVX512F__) && GPUKIT_VECTOR_BYTES == 64
+    return _mm512_test_epi32_mask((__m512i)mask, (__m512i)mask);
+#elif defined(__AVX__) && GPUKIT_VECTOR_BYTES == 32
+    typedef float Floats __attribute__((vector_size(32)));
+    return __builtin_ia32_movmskps256((Floats)mask);
+#else
     typedef i64 Words __attribute__((vector_size(GPUKIT_VECTOR_BYTES)));
     i64 bits = 0;
     UNROLL for (unsigned k = 0; k < GPUKIT_VECTOR_BYTES / 8; ++k) bits |= ((Words)mask)[k];
     return bits;
+#endif
 }
 template <class V> DEVICE V magnitude(V x) {
     using M = decltype(x < x);

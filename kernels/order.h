@@ -18,7 +18,11 @@ template <class V> struct Tally {
 #else
     using Mask = decltype(V{} < V{});
     Mask total{};
+#ifdef __AVX512F__  // here a comparison gives bits, which an addition takes as they are
+    DEVICE void add(Mask holds) { total = holds ? total + 1 : total; }
+#else
     DEVICE void add(Mask holds) { total -= holds; }
+#endif
     DEVICE V value() const { return __builtin_convertvector(total, V); }
 #endif
 };

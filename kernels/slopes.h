@@ -19,16 +19,6 @@ template <class T> struct PairSlopesArgs {
     i64 capacity;  // of the store of trapped slopes; at least Cuts * length
 };
 
-// any_lane in one instruction, for a loop that asks it of every pair.
-template <class Mask> DEVICE bool any_lane_set(Mask mask) {
-#if !defined(__CUDACC__) && defined(__AVX__) && GPUKIT_VECTOR_BYTES == 32
-    typedef float Floats __attribute__((vector_size(32)));
-    return __builtin_ia32_movmskps256((Floats)mask);
-#else
-    return any_lane(mask);
-#endif
-}
-
 template <class Team, int Cuts> struct PairSlopes {
     using T = typename Team::T;
     using V = typename Team::V;
@@ -147,7 +137,7 @@ template <class Team, int Cuts> struct PairSlopes {
                 trapped |= (slope <= high[k]) ^ is_under;
             }
             store[least(stored, capacity)] = slope;
-            stored += any_lane_set(trapped);
+            stored += any_lane(trapped);
         });
 
         ROLLED for (int k = 0; k < Cuts; ++k) {
@@ -169,7 +159,7 @@ template <class Team, int Cuts> struct PairSlopes {
             ROLLED for (i64 i = 0; i < stored; ++i) {
                 const auto trapped = (store[i] >= b.low) & (store[i] <= b.high);
                 kept[size] = trapped ? store[i] : nan;
-                inside.add(trapped), size += any_lane_set(trapped);
+                inside.add(trapped), size += any_lane(trapped);
             }
             const auto caught = (cut > b.low_cut) & (cut < b.low_cut + inside.value());
             const auto each = [&](auto visit) { ROLLED for (i64 i = 0; i < size; ++i) visit(kept[i]); };
