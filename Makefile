@@ -18,13 +18,13 @@ lint: .venv/ready
 
 .venv-demo/ready: $(BUILD_INPUTS)
 	$(PYTHON) -m venv .venv-demo
-	.venv-demo/bin/python -m pip install --quiet --editable .
+	.venv-demo/bin/python -m pip install --quiet --no-compile --editable .
 	touch $@
 
 .venv/ready: $(BUILD_INPUTS)
 	$(PYTHON) -m venv .venv
-	.venv/bin/python -m pip install --quiet torch==2.13.0
-	.venv/bin/python -m pip install --quiet --editable '.[test]'
+	.venv/bin/python -m pip install --quiet --no-compile torch==2.13.0
+	.venv/bin/python -m pip install --quiet --no-compile --editable '.[test]'
 	touch $@
 
 clean:

@@ -173,7 +173,8 @@ template <class Real> struct Along {
     DEVICE i64 size() const { return blockDim.x; }
 
     // Blocks are whole warps. Each thread combines in the same order and gets the same bits.
-    template <class Combine> DEVICE V reduce(V x, Combine combine) const {
+    // Inlined at each of a kernel's many sums, it would add half to the time to compile.
+    template <class Combine> static __device__ __noinline__ V reduce(V x, Combine combine) {
         ROLLED for (int gap = 16; gap > 0; gap /= 2)
             x = combine(x, __shfl_xor_sync(0xffffffffu, x, gap));
         if (blockDim.x == 32) return x;

@@ -78,7 +78,7 @@ def test_plots_show_the_chosen_field(field):
     assert_allclose(axes.collections[1].get_offsets()[:, 1].filled(np.nan), empirical.gamma[1, 1])
     found = spatial.krige(batch, sites, points, model=MODEL)
     assert_allclose(found.plot(1).axes[0].collections[0].get_array(), found.mean[1])
-    with pytest.raises(ValueError, match="one field of the batch"):
+    with pytest.raises(ValueError, match="one field of a batch"):
         found.plot()
     line = spatial.krige(values, sites[:, 0], points[:, 0], model=MODEL)
     checked, curve = spatial.leave_one_out(values, sites, model=MODEL), spatial.cubic_spline(values)
