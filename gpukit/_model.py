@@ -48,6 +48,10 @@ class Model:
     sources: tuple[Source, ...] = ()  # of a formula's columns
 
     @property
+    def has_intercept(self) -> bool:
+        return self.terms[0] == "intercept"
+
+    @property
     def labels(self) -> Labels:
         return self.series.labels.with_axes(term=list(self.terms), other_term=list(self.terms))
 

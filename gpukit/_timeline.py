@@ -10,8 +10,9 @@ from array_api_compat import array_namespace
 
 from cpu_fallback.arrays import Array
 from cpu_fallback.status import Status
-from gpukit._arrays import float_width, is_float, to_float, widest_float
+from gpukit._arrays import float_width, to_float, widest_float
 from gpukit._engines.base import Arrays, Engine
+from gpukit._estimates import in_width
 from gpukit._record import Record
 from gpukit._season import Season, remove_season
 from gpukit._series import map_series
@@ -137,4 +138,4 @@ class Timeline:
         shared = (self.design[:, 1].astype(working), self.first, self.stop)
         time, first, stop = map(engine.put, shared)
         results = solve(engine, Block(y, time, first, stop, count, season)) | {"count": count}
-        return {name: to_float(v, width) if is_float(v) else v for name, v in results.items()}
+        return in_width(results, width)

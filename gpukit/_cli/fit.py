@@ -193,7 +193,7 @@ def _fit_groups(
         index = np.full((len(keys), max(len(members[key]) for key in keys)), -1)
         for padded, key in zip(index, keys, strict=True):
             padded[: len(members[key])] = members[key]
-        if model.terms[0] == "intercept":
+        if model.has_intercept:
             batch = estimator(y[index], design[index, 1:])
         else:
             batch = estimator(y[index], design[index], intercept=False)

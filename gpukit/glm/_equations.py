@@ -11,8 +11,9 @@ from cpu_fallback.glm_family import Moments, unit_deviance
 from cpu_fallback.irls import min_pivot
 from cpu_fallback.iteration import State, until_done
 from cpu_fallback.status import Status
-from gpukit._arrays import is_float, to_float, widest_float
+from gpukit._arrays import to_float, widest_float
 from gpukit._engines.base import Arrays, Engine
+from gpukit._estimates import in_width
 from gpukit.glm._family import Family
 from gpukit.glm._pairwise import OddsRatio
 from gpukit.glm._problem import Problem
@@ -65,7 +66,7 @@ class Equations:
         tables = {name: engine.put(values) for name, values in self.working.tables().items()}
         state = self._iterate(problem, start, tables)
         fit = self._inference(problem, start, state, tables)
-        return {name: to_float(v, width) if is_float(v) else v for name, v in fit.items()}
+        return in_width(fit, width)
 
     def _point(self, problem: Problem, state: State) -> _Point:
         xp, missing = array_namespace(problem.y), array_namespace(problem.y).isnan(problem.y)

@@ -10,9 +10,10 @@ from array_api_compat import array_namespace
 from cpu_fallback.arrays import Array, diagonal, indices
 from cpu_fallback.glm_family import Link, inverse_link, moments
 from cpu_fallback.status import Status
-from gpukit._arrays import device_of, float_width, is_float, needs_gradient, to_float, widest_float
+from gpukit._arrays import device_of, float_width, needs_gradient, to_float, widest_float
 from gpukit._checks import between, whole_number
 from gpukit._engines.base import Arrays, Engine
+from gpukit._estimates import in_width
 from gpukit._estimator import Estimator
 from gpukit._model import Model, linear_model
 from gpukit._series import map_series
@@ -181,7 +182,7 @@ class GlmEstimator(Estimator):
                 pairs = zip(data, (2, 3, 2, 2), strict=True)
                 own = [xp.take(v, rows, axis=0) if v.ndim == ndim else v for v, ndim in pairs]
                 fit = _replaced(fit, doubtful, self._solve(wide, alone, engine, *own)[0])
-        return {name: to_float(v, width) if is_float(v) else v for name, v in fit.items()}
+        return in_width(fit, width)
 
     def _solve(self, width: str, alone: bool, engine: Engine, *data: Array) -> tuple[Arrays, Array]:
         """The fit in the design's units, and an estimate of the information's condition number."""

@@ -82,7 +82,7 @@ def fit_aft(
     # A formula keeps its intercept until categories are coded, so that one of each is the baseline.
     model = linear_model(time, X, data=data, intercept=formula, axis=axis, dim=dim)
     check_aligned(time, event, "time and event")
-    if model.terms[0] == "intercept" and formula:
+    if model.has_intercept and formula:
         model = _without_intercept(model)
     estimator = GehanEstimator.checked(smooth, tol, max_iter, clusters=clusters_of(model, groups))
     model, event = _in_log_time(model, _events(model, event))

@@ -70,7 +70,7 @@ def fit_line(
     """
     estimator = line_estimator(direction, method, variance_ratio, seed)
     model = linear_model(y, x, data=data, intercept=True, axis=axis, dim=dim, one_term=True)
-    if len(model.terms) != 2 or model.terms[0] != "intercept":
+    if len(model.terms) != 2 or not model.has_intercept:
         raise ValueError(f"a line has an intercept and one term; got {', '.join(model.terms)}")
     if direction == "inverse":
         values = InverseEstimator(estimator).fit(model, engine=engine, memory=memory)

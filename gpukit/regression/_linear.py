@@ -8,8 +8,9 @@ from typing import Any
 from array_api_compat import array_namespace
 
 from cpu_fallback.arrays import Array, apply_matrix, diagonal
-from gpukit._arrays import float_width, is_float, move, needs_gradient, to_float, widest_float
+from gpukit._arrays import float_width, move, needs_gradient, to_float, widest_float
 from gpukit._engines.base import Arrays, Engine
+from gpukit._estimates import in_width
 from gpukit._estimator import Estimator
 from gpukit._model import Model
 from gpukit._series import map_series
@@ -126,7 +127,7 @@ class LinearEstimator(Estimator):
         fit = self.solve(engine, y, basis, _TOLERANCE[width], *columns)
         fit["coef"], fit["cov"] = to_design_units(transform, fit["coef"], fit["cov"])
         fit["se"] = array_namespace(y).sqrt(diagonal(fit["cov"]))
-        return {name: to_float(v, width) if is_float(v) else v for name, v in fit.items()}
+        return in_width(fit, width)
 
     def _on_basis(
         self, width: str, alone: bool, y: Array, design: Array, *columns: Array

@@ -106,7 +106,7 @@ def clusters_of(model: Model, groups: Any) -> Clusters | None:
 
 
 def _starts_with_ones(model: Model) -> bool:
-    if model.terms[0] == "intercept":
+    if model.has_intercept:
         return True
     with device_of(model.observed.matrix):
         first = model.observed.matrix[..., 0]

@@ -16,7 +16,7 @@ from cpu_fallback.status import Status
 from gpukit._checks import between
 from gpukit._engines.base import Arrays, Engine
 from gpukit._fit import Fit
-from gpukit._model import Model, linear_model
+from gpukit._model import linear_model
 from gpukit._result import output
 from gpukit.regression._errors import Errors, error_variance, sandwich, score_and_slope
 from gpukit.regression._gradient import Problem
@@ -88,7 +88,7 @@ def fit_s(
         c = optimize.brentq(lambda c: expected_rho(c) - breakdown, 1, 100, xtol=1e-14)
     model = linear_model(y, X, data=data, intercept=intercept, axis=axis, dim=dim)
     search = Search.checked(starts, seed)
-    estimator = SEstimator(c=constant_or_auto(c), search=search, centred=_has_intercept(model))
+    estimator = SEstimator(c=constant_or_auto(c), search=search, centred=model.has_intercept)
     values = estimator.fit(model, weights=weights, engine=engine, memory=memory)
     if estimator.c:
         return SFit._build(model.labels, **values)
@@ -139,7 +139,7 @@ def fit_mm(
         c=HALF_BREAKDOWN,
         search=Search.checked(starts, seed),
         final_c=between("c", c, HALF_BREAKDOWN),
-        centred=_has_intercept(model),
+        centred=model.has_intercept,
     )
     values = estimator.fit(model, weights=weights, engine=engine, memory=memory)
     return SFit._build(model.labels, **values)
@@ -160,10 +160,6 @@ def _moments(c: Any) -> list[Any]:
         factor * special("gammainc", xp.full_like(c, k + 0.5), c**2 / 2) / c ** (2 * k)
         for k, factor in enumerate((1, 1, 3, 15))
     ]
-
-
-def _has_intercept(model: Model) -> bool:
-    return model.terms[0] == "intercept"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -158,7 +158,7 @@ def _validate_foreign(model: Any, given: Model, fold: np.ndarray | None, power: 
     y, design = (
         to_float(to_host(a), "float64") for a in (given.series.values, given.observed.matrix)
     )
-    design = design[..., 1:] if given.terms[0] == "intercept" else design
+    design = design[..., 1:] if given.has_intercept else design
     batch = np.broadcast_shapes(y.shape[:-1], design.shape[:-2])
     design = np.broadcast_to(design, (*batch, *design.shape[-2:]))
     known = np.isfinite(design).all(axis=-1)

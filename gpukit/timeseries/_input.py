@@ -9,8 +9,9 @@ from typing import Any
 from array_api_compat import array_namespace, is_dask_array
 
 from cpu_fallback.arrays import Array
-from gpukit._arrays import float_width, is_float, to_float, widest_float
+from gpukit._arrays import float_width, to_float, widest_float
 from gpukit._engines.base import Arrays, Engine
+from gpukit._estimates import in_width
 from gpukit._labels import Labels
 from gpukit._series import Series, Solver, as_series, map_series
 
@@ -95,4 +96,4 @@ def _solve_block(
     # Flattening first makes each series contiguous, wherever its axis was.
     rows = xp.reshape(to_float(xp.reshape(rows, (-1,)), wide), (rows.shape[0], *shape))
     results = solve(rows, *(to_float(other, wide) for other in others))
-    return {k: to_float(v, width) if is_float(v) else v for k, v in results.items()}
+    return in_width(results, width)
